@@ -1,0 +1,86 @@
+"""From a patch of sites to finished blocks, by the route that suits each footprint's size."""
+
+import numpy as np
+
+from hpcdual.footprints.block import Block, number_rows
+from hpcdual.footprints.lanczos import lanczos_columns
+from hpcdual.footprints.local import Footprints, newton_columns, newton_to_lagrange, root_columns
+from hpcdual.footprints.plan import Layout, Patch, Rule
+from hpcdual.footprints.union import groups, shared_newton_columns
+from hpcdual.geometry.neighbours import Finder, Neighbours
+from hpcdual.kernels.profile import Profile
+from hpcdual.native.jit import jit
+
+_LANCZOS_FROM = 24  # Sites in a footprint, from which the shared union beats LAPACK on each.
+_SHARED_FROM = 320
+
+
+def assemble(own: np.ndarray, near: Neighbours, extra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and members of footprints: row i of `extra`, then the neighbours, then `own[i]`."""
+    offsets, members = np.zeros(len(own) + 1, np.int64), np.empty(len(near.indices) + extra.size + len(own), np.int64)
+    _assemble(own, *near, extra, offsets, members)
+    return offsets, members[: offsets[-1]]
+
+
+@jit
+def _assemble(
+    own: np.ndarray, starts: np.ndarray, near: np.ndarray, extra: np.ndarray, offsets: np.ndarray, members: np.ndarray
+) -> None:
+    size = 0
+    for i in range(len(own)):
+        for j in range(extra.shape[1]):
+            members[size] = extra[i, j]
+            size += 1
+        for j in range(starts[i], starts[i + 1]):
+            members[size] = near[j]
+            size += near[j] != own[i]
+        members[size] = own[i]
+        size += 1
+        offsets[i + 1] = size
+
+
+def solve_footprints(
+    profile: Profile, rule: Rule, footprints: Footprints, features: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """The columns' entries, and the number of jittered systems. Similar `features` mean similar footprints."""
+    sizes, values = np.diff(footprints.offsets), np.empty(len(footprints.members))
+    large = sizes >= (_LANCZOS_FROM if rule.method == "sqrt" else _SHARED_FROM)
+    single, typical = [np.flatnonzero(~large)], int(sizes[large].mean()) if large.any() else 0
+    if rule.method == "sqrt":
+        for group in groups(features, np.flatnonzero(large), 96 if typical > 500 else 48):
+            single.append(lanczos_columns(profile, footprints, group, values, tolerance=rule.tolerance))
+        return values, root_columns(profile, footprints, np.concatenate(single), values)
+    for group in groups(features, np.flatnonzero(large), min(typical // 5, 400)):
+        if not shared_newton_columns(profile, footprints, features, group, values):
+            single.append(group)
+    jittered = newton_columns(profile, footprints, np.concatenate(single), values)
+    return newton_to_lagrange(values, footprints.offsets) if rule.method == "lagrange" else values, jittered
+
+
+class Workshop:
+    """Solves the blocks whose sites a patch holds. `solve` may run on several threads."""
+
+    def __init__(self, profile: Profile, layout: Layout, patch: Patch) -> None:
+        self._profile, self._layout, self._patch = profile, layout, patch
+        self._finder = Finder(patch.points, patch.keys, patch.turns)
+        self._points, self._shift, self._rows = patch.points, patch.shift, patch.positions
+        if landmarks := layout.landmarks:
+            self._points = np.hstack([patch.points, landmarks.points])
+            self._shift = np.append(patch.shift, np.full(landmarks.count, landmarks.shift))
+            self._rows = np.append(patch.positions, layout.bounds[-1] + np.arange(landmarks.count))
+
+    def solve(self, number: int) -> Block:
+        layout, patch, rule = self._layout, self._patch, self._layout.rule
+        own = np.arange(*np.searchsorted(patch.positions, layout.bounds[number : number + 2]))
+        queries, turns = patch.points[:, own], patch.turns[own]
+        count = rule.neighbors + (rule.neighbors and not rule.triangular)
+        near = self._finder.search(queries, count=count, radius=rule.radius, before=turns if rule.triangular else None)
+        extra = layout.landmarks.nearest(queries) + len(patch.keys) if layout.landmarks else np.empty((len(own), 0), int)
+        offsets, members = assemble(own, near, extra)
+        rows, indices = number_rows(members, np.zeros(len(self._shift), np.uint32))
+        footprints = Footprints(np.take(self._points, rows, axis=1), self._shift[rows], offsets, indices)
+        features = queries
+        if rule.triangular and not rule.neighbors:  # A later site has more of the same ball before it.
+            features = np.vstack([queries, turns * (rule.radius / layout.bounds[-1])])
+        values, jittered = solve_footprints(self._profile, rule, footprints, features)
+        return Block(self._rows[rows], offsets, indices, values, np.array([jittered]))

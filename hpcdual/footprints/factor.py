@@ -1,0 +1,194 @@
+"""The distributed sparse factor: built block by block, stored in shards, streamed back in."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcdual.errors import InputError, StorageError
+from hpcdual.footprints.block import FORWARD, GRAM, TRANSPOSE, Block
+from hpcdual.footprints.columns import Workshop
+from hpcdual.footprints.landmarks import CoarseSolver, add_gram
+from hpcdual.footprints.plan import Layout, Plan
+from hpcdual.io.files import fingerprint, format_bytes, require_disk
+from hpcdual.io.pieces import is_intact, read_piece, write_piece
+from hpcdual.operators.system import System
+from hpcdual.parallel.exchange import Exchange, split_by_cost
+from hpcdual.settings import PreconditionerSettings
+
+BYTES_PER_ENTRY = 12
+
+
+class Shards:
+    """One rank's access to the blocks. It keeps the first `budget` bytes in memory and rereads the rest."""
+
+    def __init__(self, folder: Path | None, identity: str, budget: float) -> None:
+        self._folder, self._identity, self._budget = folder, identity, budget
+        self.kept: dict[int, Block] = {}
+
+    def _path(self, number: int) -> Path:
+        assert self._folder is not None
+        return self._folder / f"{self._identity[:12]}-{number:06d}.h5"
+
+    def is_stored(self, number: int) -> bool:
+        return self._folder is not None and is_intact(self._path(number), self._identity)
+
+    def store(self, number: int, block: Block) -> None:
+        if self._folder is not None:
+            write_piece(self._path(number), self._identity, block._asdict())
+
+    def keep(self, number: int, block: Block) -> None:
+        if number not in self.kept and (self._folder is None or block.nbytes <= self._budget):
+            self.kept[number] = block
+            self._budget -= block.nbytes
+
+    def __getitem__(self, number: int) -> Block:
+        if number in self.kept:
+            return self.kept[number]
+        arrays = read_piece(self._path(number), self._identity)
+        if arrays is None:
+            raise StorageError(f"{self._path(number)} changed during the run; run again to rebuild it")
+        return Block(**arrays)
+
+
+def _deal(layout: Layout, blocks: np.ndarray, parts: int) -> list[np.ndarray]:
+    return np.split(blocks, split_by_cost(layout.costs[blocks], parts)[1:-1])
+
+
+class Factor:
+    """x ↦ CCᵀx ≈ (A + Λ)⁻¹x, or Bx for the localized Lagrange basis. Collective.
+
+    Intact shards of this problem in `folder` are reused. A rank keeps `budget` bytes of them in memory.
+    """
+
+    def __init__(
+        self, system: System, settings: PreconditionerSettings, folder: Path | None = None, budget: float = np.inf
+    ) -> None:
+        self._system, job, team = system, system.job, system.team
+        plan = team.on_root(lambda: Plan(system, settings))
+        layout = self.layout = team.from_root(lambda: plan.layout)
+        self._landmarks = layout.landmarks.count if layout.landmarks else 0
+        identity = fingerprint(system.fingerprint, layout.rule, layout.bounds, self._landmarks)
+        self._shards = Shards(folder, identity, budget)
+        blocks = np.arange(len(layout.costs))
+        self._held = _deal(layout, blocks, team.size)[team.rank].tolist()
+
+        stored = [number for number in self._held if self._shards.is_stored(number)]
+        missing = np.setdiff1d(blocks, np.concatenate(team.all_gather(stored)))
+        job.note_resumed("shards", len(blocks) - len(missing))
+        team.on_root(lambda: _require_room(layout.entries[missing].sum(), folder, budget * team.size))
+        shares = _deal(layout, missing, team.size)
+        patch = team.deal(lambda rank: plan.patch(shares[rank]))
+        del plan
+        with team.together():
+            if patch is not None:
+                self._build(Workshop(system.profile, layout, patch), shares[team.rank].tolist())
+        del patch
+        self._connect()
+
+    def _batches(self, numbers: list[int]) -> Iterator[list[int]]:
+        size = 1 if self._system.job.threads == 1 else 4 * self._system.job.threads
+        return (numbers[start : start + size] for start in range(0, len(numbers), size))
+
+    def _build(self, workshop: Workshop, numbers: list[int]) -> None:
+        job, done = self._system.job, 0
+
+        def solve(number: int) -> Block:
+            job.stop_if_requested()
+            self._shards.store(number, block := workshop.solve(number))
+            return block
+
+        for batch in self._batches(numbers):
+            for number, block in zip(batch, job.map(solve, batch), strict=True):
+                if number in self._held:
+                    self._shards.keep(number, block)
+            done += len(batch)
+            job.reporter.progress(done / len(numbers), f"block {done} of {len(numbers)} on rank 0")
+
+    def _connect(self) -> None:
+        """Plan the halo exchange, and take the sums that need every block."""
+        system, team, rule = self._system, self._system.team, self.layout.rule
+        gram, rows, sums = np.zeros((self._landmarks,) * 2), {}, np.zeros(4)
+        with team.together():
+            for number in self._held:
+                self._shards.keep(number, block := self._shards[number])
+                rows[number] = block.rows.copy()
+                gain = (block.diagonal ** (1 if rule.method == "lagrange" else 2)).sum()
+                sums += len(block.values), block.jittered[0], gain, number not in self._shards.kept
+                if self._landmarks:
+                    add_gram(block, system.n, gram)
+        wanted = np.sort(np.concatenate([system.n + np.arange(self._landmarks), *rows.values()]))
+        wanted = wanted[np.diff(wanted, prepend=-1) > 0]
+        self._places = {number: np.searchsorted(wanted, part) for number, part in rows.items()}
+        self._halo = Exchange(team, system.sites.bounds, wanted[: len(wanted) - self._landmarks])
+        self._coarse = None
+        if landmarks := self.layout.landmarks:
+            gram = team.sum(gram)
+            with team.together(), system.job.threaded_blas():
+                self._coarse = CoarseSolver(system.profile, landmarks, gram)
+        nonzeros, jittered, gain, streamed = team.sum(sums)
+        self.nonzeros, self.gain = int(nonzeros), gain / system.n
+        self.details: dict[str, Any] = {
+            "method": rule.method,
+            **({"neighbors": rule.neighbors} if rule.neighbors else {"radius": rule.radius / system.unit}),
+            "landmarks": self._landmarks,
+            "shards": len(self.layout.costs),
+            "streamed_shards": int(streamed),
+            "jittered_footprints": int(jittered),
+            "compression_rate": nonzeros / system.n**2,
+        }
+        if jittered:
+            system.job.warn(
+                f"{int(jittered)} footprint matrices were singular to rounding and got a jitter on the "
+                "diagonal. That changes the preconditioner only; a larger regularization avoids it"
+            )
+
+    def _sweep(self, mode: int, x: np.ndarray) -> np.ndarray:
+        def apply(number: int) -> np.ndarray:
+            return self._shards[number].apply(mode, np.take(x, self._places[number], axis=1))
+
+        y = np.zeros_like(x)
+        for batch in self._batches(self._held):
+            for number, part in zip(batch, self._system.job.map(apply, batch), strict=True):
+                for column, addition in zip(y, part, strict=True):
+                    np.add.at(column, self._places[number], addition)
+        return y
+
+    def _apply(self, mode: int, x: np.ndarray) -> np.ndarray:
+        n = self._halo.n_wanted
+        extended = np.zeros((len(x), n + self._landmarks))
+        self._halo.fetch(x, out=extended[:, :n])
+        if self._coarse:
+            extended[:, n:] = -self._coarse(self._system.team.sum(self._sweep(mode, extended)[:, n:]))
+        return self._halo.add_up(self._sweep(mode, extended)[:, :n])
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(FORWARD if self.layout.rule.method == "lagrange" else GRAM, x)
+
+    def transposed(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(TRANSPOSE if self.layout.rule.method == "lagrange" else GRAM, x)
+
+    def to_scipy(self) -> Any:
+        """C or B as a CSC array in the user's order, on every rank, without the landmarks' rows."""
+        from scipy.sparse import csc_array
+
+        system = self._system
+        blocks = [b for part in system.team.all_gather([self._shards[n] for n in self._held]) for b in part]
+        offsets = np.cumsum(np.concatenate([[0], *(np.diff(block.offsets) for block in blocks)]))
+        rows = np.concatenate([block.rows[block.indices] for block in blocks])
+        values = np.concatenate([block.values for block in blocks])
+        matrix = csc_array((values, rows, offsets), shape=(system.n + self._landmarks, system.n))
+        position = system.team.from_root(lambda: np.argsort(system.sites.whole.order))
+        return matrix[position][:, position].sorted_indices()
+
+
+def _require_room(entries: float, folder: Path | None, budget: float) -> None:
+    size, advice = entries * BYTES_PER_ENTRY, "lower preconditioner.radius, kappa or neighbors"
+    if folder is not None:
+        require_disk(folder, size, "the preconditioner", advice)
+    elif size > budget:
+        raise InputError(
+            f"the preconditioner needs about {format_bytes(size)}, more than the memory allows: give a "
+            f"folder to stream it from (shards=), or {advice}"
+        )

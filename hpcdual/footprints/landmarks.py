@@ -1,0 +1,95 @@
+"""The coarse term of the multiscale preconditioner, for large λ and smooth kernels.
+
+Noisy neighbours do not screen a site from those further away. So each footprint also holds its nearest
+landmarks: noise-free copies of the coarsest sites. The factor gains rows G for them, and eliminating
+the landmarks, whose kernel matrix is K, leaves the symmetric positive definite preconditioner
+
+    C (I - Gᵀ (K⁻¹ + GGᵀ)⁻¹ G) Cᵀ.
+
+G is sparse, so unlike a Nyström term this stores nothing of size N × landmarks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import dtrmm, dtrmv, dtrsm
+from scipy.linalg.lapack import dpotrf
+
+from hpcdual.errors import InputError
+from hpcdual.footprints.block import Block
+from hpcdual.geometry.neighbours import Finder
+from hpcdual.kernels.profile import Profile
+from hpcdual.native.jit import jit
+from hpcdual.operators.system import System
+
+_MOST = 2000
+_NEIGHBORS = {1: 8, 2: 20, 3: 40}
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    points: np.ndarray
+    finder: Finder
+    shift: float
+    neighbors: int
+
+    @property
+    def count(self) -> int:
+        return self.points.shape[1]
+
+    def nearest(self, queries: np.ndarray) -> np.ndarray:
+        return self.finder.search(queries, count=self.neighbors).indices.reshape(-1, self.neighbors)
+
+
+def choose_landmarks(
+    system: System, finder: Finder, turns: np.ndarray, neighbors: int, wanted: int | str
+) -> Landmarks | None:
+    """The first sites of the coarse-to-fine order. Rank 0 only."""
+    whole = system.sites.whole
+    count = min(system.n, wanted if isinstance(wanted, int) else _MOST)
+    if 32 * count**2 > max(system.job.memory, 2**30):
+        raise InputError(f"preconditioner.landmarks: {count:,} are too many for the memory")
+    if not count or wanted == "auto":
+        return None
+    chosen = np.flatnonzero(turns < count)
+    points = np.take(whole.points, chosen, axis=1)
+    shift = max(1e-4 * system.least_shift, 1e-13 * count)
+    import os
+    return Landmarks(points, Finder(points, whole.keys[chosen]), shift, min(int(os.environ.get("Q", _NEIGHBORS.get(system.dim, 40))), count))
+
+
+def add_gram(block: Block, n: int, gram: np.ndarray) -> None:
+    """Add a block's part of GGᵀ."""
+    _add_gram(block.offsets, block.indices, block.values, block.rows - n, gram)
+
+
+@jit
+def _add_gram(offsets: np.ndarray, indices: np.ndarray, values: np.ndarray, rows: np.ndarray, gram: np.ndarray) -> None:
+    for column in range(len(offsets) - 1):
+        start = stop = offsets[column]
+        while rows[indices[stop]] >= 0:  # Landmarks come first.
+            stop += 1
+        for i in range(start, stop):
+            row = gram[rows[indices[i]]]
+            for j in range(np.uint64(start), np.uint64(stop)):
+                row[np.uint64(rows[indices[j]])] += values[i] * values[j]
+
+
+class CoarseSolver:
+    """x ↦ (K⁻¹ + GGᵀ)⁻¹ x as WWᵀx, where K = LLᵀ and W = L chol(I + LᵀGGᵀL)⁻ᵀ: K is never inverted."""
+
+    def __init__(self, profile: Profile, landmarks: Landmarks, gram: np.ndarray) -> None:
+        kernel = profile.matrix(landmarks.points, landmarks.points)
+        kernel.flat[:: landmarks.count + 1] += landmarks.shift
+        lower, failed = dpotrf(kernel.T, lower=True, overwrite_a=True)
+        inner = dtrmm(1.0, lower, gram.T, side=1, lower=True, overwrite_b=True)
+        inner = dtrmm(1.0, lower, inner, lower=True, trans_a=True, overwrite_b=True)
+        inner[np.diag_indices_from(inner)] += 1
+        inner, failed_too = dpotrf(inner, lower=True, overwrite_a=True)
+        if failed or failed_too:
+            raise InputError("the landmarks' matrix is singular: set preconditioner.landmarks to 0")
+        self.log_determinant = 2 * float(np.log(inner.diagonal()).sum())
+        self._half = dtrsm(1.0, inner, lower, side=1, lower=True, trans_a=True, overwrite_b=True)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return (x @ self._half) @ self._half.T

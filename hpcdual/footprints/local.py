@@ -1,0 +1,112 @@
+"""Footprint systems solved one by one with LAPACK."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcdual.kernels.loops import Code, apply_profile
+from hpcdual.kernels.profile import Profile
+from hpcdual.native.jit import jit
+from hpcdual.native.lapack import LOWER, PLAIN, TRANSPOSED, at, dpotrf, dtrsv
+from hpcdual.native.simd import LANES, WIDE, load, store
+
+_SMALLEST_PIVOT = 1e-14  # Below it, a squared pivot is rounding noise.
+
+
+class Footprints(NamedTuple):
+    """Footprint i is `members[offsets[i] : offsets[i + 1]]`, with its own site last.
+
+    Members number the `points` (d, n), and `shift` is λ at each point.
+    """
+
+    points: np.ndarray
+    shift: np.ndarray
+    offsets: np.ndarray
+    members: np.ndarray
+
+    def matrix(self, profile: Profile, members: np.ndarray) -> np.ndarray:
+        points = np.take(self.points, members, axis=1)
+        matrix = profile.matrix(points, points)
+        matrix.flat[:: len(members) + 1] += self.shift[members]
+        return matrix
+
+    def entries(self, columns: np.ndarray) -> np.ndarray:
+        """The positions in `members` that some footprints take."""
+        starts, counts = self.offsets[columns], self.offsets[columns + 1] - self.offsets[columns]
+        return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+def newton_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> int:
+    """Write c with Lᵀc = e_last, for A + Λ = LLᵀ on each footprint, to its entries of `out`.
+
+    Returns how many matrices were singular in floating point, and got a jitter on the diagonal.
+    """
+    size = int(np.diff(footprints.offsets)[columns].max(initial=0)) + LANES
+    scratch = np.zeros((len(footprints.points), size)), np.zeros(size * size // 2 + size + WIDE), np.zeros(size**2)
+    return _newton(profile.code, footprints, columns, out, *scratch, np.zeros(1, np.int32))
+
+
+def newton_to_lagrange(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """(A + Λ)⁻¹ e_last is the Newton column times its own last entry."""
+    return values * np.repeat(values[offsets[1:] - 1], np.diff(offsets))
+
+
+def root_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> int:
+    """As `newton_columns`, for (A + Λ)^(-1/2) e_last by an eigendecomposition."""
+    jittered = 0
+    for column in columns:
+        entries = slice(footprints.offsets[column], footprints.offsets[column + 1])
+        values, vectors = np.linalg.eigh(footprints.matrix(profile, footprints.members[entries]))
+        floor = _SMALLEST_PIVOT * values[-1]
+        jittered += int(values[0] < floor)
+        out[entries] = vectors @ (vectors[-1] / np.sqrt(np.maximum(values, floor)))
+    return jittered
+
+
+@jit
+def _newton(
+    code: Code,
+    footprints: Footprints,
+    columns: np.ndarray,
+    out: np.ndarray,
+    local: np.ndarray,
+    triangle: np.ndarray,
+    matrix: np.ndarray,
+    info: np.ndarray,
+) -> int:
+    points, shift, offsets, members = footprints
+    pitch, jittered = local.shape[1], 0
+    for column in columns:
+        start, n = offsets[column], offsets[column + 1] - offsets[column]
+        for axis in range(len(points)):
+            for j in range(n):
+                local[axis, j] = points[axis, members[start + j]]
+        packed = 0
+        for i in range(n):  # Each column spills into the next, which then overwrites the spill.
+            for j in range(i, n, LANES):
+                difference = load(local, j) - local[0, i]
+                square = difference * difference
+                for axis in range(1, len(points)):
+                    difference = load(local, axis * pitch + j) - local[axis, i]
+                    square += difference * difference
+                store(triangle, packed + j - i, square)
+            packed += n - i
+        apply_profile(triangle, 0, packed, code)
+        jitter, singular = 0.0, True
+        while singular and jitter < 1e3:
+            packed = 0
+            for i in range(n):
+                for j in range(i, n, LANES):
+                    store(matrix, i * n + j, load(triangle, packed + j - i))
+                matrix[i * n + i] += shift[members[start + i]] + jitter
+                packed += n - i
+            dpotrf(LOWER, n, at(matrix, 0), n, at(info, 0))
+            singular = info[0] != 0
+            for i in range(n):
+                singular |= matrix[i * n + i] ** 2 < _SMALLEST_PIVOT
+            jittered += singular and jitter == 0
+            jitter = max(10 * jitter, _SMALLEST_PIVOT * n)
+        for j in range(n):
+            out[start + j] = j == n - 1
+        dtrsv(LOWER, TRANSPOSED, PLAIN, n, at(matrix, 0), n, at(out, start), 1)
+    return jittered

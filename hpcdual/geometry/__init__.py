@@ -1,0 +1,1 @@
+"""Points, cluster trees, neighbours and grids."""

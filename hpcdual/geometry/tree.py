@@ -1,0 +1,138 @@
+"""An adaptive cluster tree of regular cells: halves in 1D, quadrants in 2D, octants in 3D.
+
+Points are sorted along the Morton curve ("tree order"), so each cell holds one run of them. In more
+than three dimensions, the first three axes make the cells.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcdual.native.jit import jit
+
+DEPTH = {1: 50, 2: 31, 3: 21}  # The levels that fit a 63-bit key.
+
+
+@dataclass(frozen=True)
+class Cube:
+    """The root cell."""
+
+    corner: np.ndarray
+    width: float
+
+    @classmethod
+    def around(cls, low: np.ndarray, high: np.ndarray) -> "Cube":
+        width = float(np.max(high[:3] - low[:3])) * (1 + 1e-9)
+        return cls(np.array(low[:3], dtype=float), width if width > 1e-290 else 1.0)
+
+    @property
+    def dim(self) -> int:
+        return len(self.corner)
+
+    def keys(self, points: np.ndarray) -> np.ndarray:
+        """The Morton keys of points (d, n) inside the cube."""
+        cells = 2.0 ** DEPTH[self.dim]
+        keys = np.zeros(points.shape[1], np.int64)
+        for axis in range(self.dim):
+            position = np.ascontiguousarray(points[axis])
+            _add_axis(keys, position, self.corner[axis], cells / self.width, cells - 1, axis, self.dim)
+        return keys
+
+    def sort(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The permutation to tree order, and the sorted keys. Ties keep their order."""
+        keys = self.keys(points)
+        order = np.argsort(keys)  # Several times as fast as a stable sort.
+        keys = keys[order]
+        repeats = keys[1:] == keys[:-1]
+        tied = np.flatnonzero(np.append(repeats, False) | np.insert(repeats, 0, False))
+        order[tied] = order[tied][np.lexsort((order[tied], keys[tied]))]
+        return order, keys
+
+
+@jit
+def _add_axis(
+    keys: np.ndarray, x: np.ndarray, corner: float, scale: float, last: float, axis: int, dim: int
+) -> None:
+    for i in range(len(x)):
+        bits = np.int64(min(max((x[i] - corner) * scale, 0.0), last))
+        if dim == 2:
+            bits = (bits | bits << 16) & 0x0000FFFF0000FFFF
+            bits = (bits | bits << 8) & 0x00FF00FF00FF00FF
+            bits = (bits | bits << 4) & 0x0F0F0F0F0F0F0F0F
+            bits = (bits | bits << 2) & 0x3333333333333333
+            bits = (bits | bits << 1) & 0x5555555555555555
+        elif dim == 3:
+            bits = (bits | bits << 32) & 0x001F00000000FFFF
+            bits = (bits | bits << 16) & 0x001F0000FF0000FF
+            bits = (bits | bits << 8) & 0x100F00F00F00F00F
+            bits = (bits | bits << 4) & 0x10C30C30C30C30C3
+            bits = (bits | bits << 2) & 0x1249249249249249
+        keys[i] |= bits << axis
+
+
+class Tree(NamedTuple):
+    """Cells in flat arrays, level after level and in tree order within a level. None is empty."""
+
+    start: np.ndarray
+    count: np.ndarray
+    level: np.ndarray
+    cell: np.ndarray  # (boxes, 3): the position among the cells of its level
+    parent: np.ndarray
+    first_child: np.ndarray
+    children: np.ndarray
+
+
+def build_tree(keys: np.ndarray, dim: int, leaf_size: int, weights: np.ndarray | None = None) -> Tree:
+    """Split cells until they hold at most `leaf_size` points or cannot be split.
+
+    With `weights`, key i stands for that many points.
+    """
+    start, stop = np.array([0]), np.array([len(keys)])
+    prefix, parent, cell = np.array([0]), np.array([-1]), np.zeros((1, 3), np.int64)
+    before = None if weights is None else np.concatenate([[0], np.cumsum(weights)])
+    levels, boxes = [], 0
+    for level in range(DEPTH[dim] + 1):
+        first, count = (start, stop - start) if before is None else (before[start], before[stop] - before[start])
+        split = np.flatnonzero(count > leaf_size)
+        split = split[keys[start[split]] != keys[stop[split] - 1]]
+        edges = (prefix[split, None] << dim) + np.arange(2**dim)
+        cuts = np.searchsorted(keys, edges << max(dim * (DEPTH[dim] - level - 1), 0))
+        cuts = np.hstack([cuts, stop[split, None]])
+        row, corner = np.nonzero(np.diff(cuts))
+        children = np.bincount(split[row], minlength=len(start))
+        first_child = boxes + len(start) + np.cumsum(children) - children
+        levels.append((first, count, np.full(len(start), level), cell, parent, first_child, children))
+        if not len(split):
+            break
+        parent, boxes = boxes + split[row], boxes + len(start)
+        start, stop, prefix = cuts[row, corner], cuts[row, corner + 1], edges[row, corner]
+        cell = 2 * cell[split[row]] + (corner[:, None] >> np.arange(3) & 1)
+    return Tree(*(np.concatenate(column) for column in zip(*levels, strict=True)))
+
+
+def level_bounds(tree: Tree) -> np.ndarray:
+    """Level l holds the boxes `bounds[l]` to `bounds[l + 1]`."""
+    return np.searchsorted(tree.level, np.arange(tree.level[-1] + 2))
+
+
+def leaves_in_order(tree: Tree) -> np.ndarray:
+    leaves = np.flatnonzero(tree.children == 0)
+    return leaves[np.argsort(tree.start[leaves])]
+
+
+def minimum_by_box(tree: Tree, values: np.ndarray) -> np.ndarray:
+    """The least of `values` (..., points) in each box, with shape (..., boxes)."""
+    leaves, bounds = leaves_in_order(tree), level_bounds(tree)
+    least = np.empty((*values.shape[:-1], len(tree.start)), values.dtype)
+    least[..., leaves] = np.minimum.reduceat(values, tree.start[leaves], axis=-1)
+    for level in reversed(range(len(bounds) - 2)):
+        inner = bounds[level] + np.flatnonzero(tree.children[bounds[level] : bounds[level + 1]])
+        below = least[..., : bounds[level + 2]]
+        least[..., inner] = np.minimum.reduceat(below, tree.first_child[inner], axis=-1)
+    return least
+
+
+def concatenate_ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """starts[0], starts[0] + 1, ..., then the same for the next range."""
+    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(np.sum(counts))

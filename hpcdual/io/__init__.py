@@ -1,0 +1,1 @@
+"""Files: tables, meshes, and the pieces that a job stores."""

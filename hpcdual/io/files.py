@@ -1,0 +1,91 @@
+"""Writing files so that a crash or a full disk never leaves half of one."""
+
+import contextlib
+import errno
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from hpcdual.errors import InputError, StorageError
+
+PARTIAL = ".partial"
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name to write to, which becomes `path` if all goes well."""
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        os.replace(temporary, path)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = ". The disk or quota is full: free some space and run again; finished work is kept" * full
+        reason = os.strerror(error.errno) if error.errno else error
+        raise StorageError(f"cannot write {path}: {reason}{advice}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def plain(value: Any) -> Any:
+    """Nested containers in JSON's types. Numbers that are not finite become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(plain(value), indent=2) + "\n")
+
+
+def fingerprint(*parts: Any) -> str:
+    """Identifies arrays by their content and everything else by its `repr`."""
+    digest = xxhash.xxh3_128()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(f"{part.dtype}{part.shape}".encode())
+            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        else:
+            digest.update(f"<{part!r}>".encode())
+    return digest.hexdigest()
+
+
+def format_bytes(size: float) -> str:
+    power = int(np.clip(np.log10(max(size, 1)) // 3, 0, 6))
+    return f"{size / 1000**power:.3g} {' kMGTPE'[power].strip()}B"
+
+
+def free_space(path: Path) -> int:
+    """On the disk that holds `path`, which need not exist yet."""
+    path = path.absolute()
+    return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
+
+
+def require_disk(folder: Path, size: float, what: str, advice: str) -> None:
+    if size > (free := free_space(folder)):
+        raise InputError(
+            f"{what} needs about {format_bytes(size)}, but the disk of {folder} has {format_bytes(free)} "
+            f"free: make room, or {advice}"
+        )

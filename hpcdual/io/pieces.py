@@ -1,0 +1,63 @@
+"""Stored pieces of work: HDF5 files that are used only if they are whole and belong to this problem.
+
+The first 512 bytes, HDF5's user block, hold one line: the format, its version, the fingerprint of all
+that the piece depends on, and a checksum of the rest. HDF5 never sees a file that fails the check.
+"""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5py
+import numpy as np
+import xxhash
+
+from hpcdual.io.files import write_bytes
+
+FORMAT, VERSION = "hpcdual-piece", 1
+_HEADER = 512
+
+
+def _header(fingerprint: str, body: memoryview) -> bytes:
+    return f"{FORMAT} {VERSION} {fingerprint} {xxhash.xxh3_128_hexdigest(body)}\n".encode().ljust(_HEADER, b"\0")
+
+
+def write_piece(path: Path, fingerprint: str, arrays: Mapping[str, np.ndarray]) -> None:
+    """HDF5 writes to memory, since it does not recover from a full disk."""
+    image = io.BytesIO()
+    with h5py.File(image, "w", userblock_size=_HEADER) as file:
+        file.attrs.update(format=FORMAT, format_version=VERSION, fingerprint=fingerprint)
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array)
+    content = image.getbuffer()
+    content[:_HEADER] = _header(fingerprint, content[_HEADER:])
+    write_bytes(path, content)
+
+
+def _checked(path: Path, fingerprint: str) -> np.ndarray | None:
+    try:
+        with open(path, "rb") as file:
+            if fingerprint.encode() not in file.read(_HEADER):
+                return None
+        content = np.fromfile(path, np.uint8)
+    except OSError:
+        return None
+    return content if content[:_HEADER].tobytes() == _header(fingerprint, content[_HEADER:].data) else None
+
+
+def is_intact(path: Path, fingerprint: str) -> bool:
+    return _checked(path, fingerprint) is not None
+
+
+def read_piece(path: Path, fingerprint: str) -> dict[str, np.ndarray] | None:
+    """The arrays, or None if the file is missing, damaged or from another problem."""
+    content = _checked(path, fingerprint)
+    if content is None:
+        return None
+    arrays = {}
+    with h5py.File(path, "r", locking=False) as file:
+        for name, dataset in file.items():
+            start = dataset.id.get_offset() or 0  # The bytes are in memory already.
+            array = content[start : start + dataset.nbytes].view(dataset.dtype).reshape(dataset.shape)
+            arrays[name] = array if array.flags.aligned else array.copy()
+    return arrays

@@ -1,0 +1,1 @@
+"""Radial kernels: `families` for users, `profile` and `loops` for the methods."""

@@ -1,0 +1,182 @@
+"""The expansions of each level, as accurate as a tolerance asks and no more.
+
+The tolerance bounds the root mean square of Ãx - Ax for weights x of size 1 and random sign. An entry
+error ε on a level where a site sees n others adds ε√n to it. Probes around a cell stand for those
+others and carry the weights √n, so one Frobenius norm decides every truncation.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from hpcdual.geometry.tree import Cube, Tree
+from hpcdual.kernels.profile import Profile
+from hpcdual.operators.multipole import chebyshev
+from hpcdual.operators.multipole.translation import Matrices, padded
+from hpcdual.parallel.job import Job
+
+_MAX_ORDER = {1: 30, 2: 26, 3: 15}
+_SHARE = 0.25  # Of the tolerance, for each truncation on each level.
+_ROUNDING = 4e-16
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """For the cells of one level. The rank k is a whole number of vectors; spare nodes have no weight."""
+
+    order: int
+    skeleton: np.ndarray  # (d, k), from the cell's centre
+    from_moments: np.ndarray  # (k, order^d): Chebyshev moments to skeleton weights
+    grading: np.ndarray  # (k, k): skeleton weights to coordinates of falling importance
+    far: Matrices  # between graded coordinates, for each of `far_offsets`
+
+    @property
+    def rank(self) -> int:
+        return self.skeleton.shape[1]
+
+
+@dataclass(frozen=True)
+class Expansions:
+    """Levels without an entry interact directly. Cells further apart than `reach` do not interact."""
+
+    levels: dict[int, Expansion]
+    to_parent: dict[int, Matrices]  # by the child's level; one matrix for each corner
+    reach: float
+
+    def costs(self, depth: int) -> np.ndarray:
+        """For each level, the rank and the cost of a translation in kernel evaluations; 0 without one."""
+        table = np.zeros((depth, 2))
+        for level, expansion in self.levels.items():
+            if level < depth:
+                sizes = expansion.far.layout[:, 1]
+                table[level] = expansion.rank, np.mean(sizes[sizes > 0] ** 2 / 16 + sizes[sizes > 0]) if sizes.any() else 1
+        return table
+
+
+def far_offsets(dim: int) -> np.ndarray:
+    """Half of the offsets in {-3, ..., 3}^d, starting with 0; the others are their negatives."""
+    return np.array(list(itertools.product(range(-3, 4), repeat=dim)))[7**dim // 2 :]
+
+
+def offset_codes(offsets: np.ndarray) -> np.ndarray:
+    """The `Translation` codes for offsets (n, d) from the target's cell to the source's."""
+    number = offsets @ 7 ** np.arange(offsets.shape[1])[::-1]
+    return 2 * np.abs(number) + (number < 0)
+
+
+def _crowds(tree: Tree, dim: int, depth: int) -> np.ndarray:
+    """About how many sources a site meets in the far field of each level."""
+    n, crowds = float(tree.count[0]), np.zeros(depth)
+    mates = np.bincount(tree.level, tree.count.astype(float) ** 2) / n
+    for level in range(2, depth):
+        seen = mates[level] * (6**dim - 3**dim) / 2 if level < len(mates) else 0.0
+        crowds[level] = min(max(seen, crowds[level - 1] / 2**dim, 4.0), n)
+    return crowds
+
+
+def _probes(dim: int, count: int, crowds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points around a cell of width 1, and their weights. `crowds` runs from its level up to the root."""
+    random, points, weights = np.random.default_rng(0), [], []
+    for shell, crowd in enumerate(crowds[crowds > 0]):
+        size = max(count // 4**shell, 8 * dim**2)
+        on_faces = random.uniform(-1, 1, (dim, size))
+        on_faces[np.arange(size) % dim, np.arange(size)] = 1 - 2 * (np.arange(size) // dim % 2)
+        depth = (np.arange(size) + 0.5) / size  # Most lie near the inner edge, where the kernel is rough.
+        points.append(on_faces * (0.5 + 2.0**shell * (1 + 2 * depth**3)))
+        weights.append(np.sqrt(crowd * 3 * depth**2 / size + 0.05 * crowd / size))
+    return np.hstack(points), np.concatenate(weights)
+
+
+def _first_below(squares: np.ndarray, error: float) -> int:
+    """The fewest leading terms that leave a rest with a norm of at most `error`."""
+    return int(np.count_nonzero(np.cumsum(squares[::-1]) > error**2))
+
+
+def _order(profile: Profile, dim: int, width: float, crowds: np.ndarray, error: float) -> int:
+    """From the decay of the kernel's Chebyshev coefficients along lines through the cell."""
+    probes, weights = _probes(dim, 60 * dim**2, crowds)
+    lines = np.repeat(np.random.default_rng(1).uniform(-1, 1, (dim, 8)), 32, axis=1)
+    lines[0] = np.tile(chebyshev.nodes(32), 8)
+    values = weights[:, None] * profile.matrix(probes * width, lines * (width / 2))
+    squares = (chebyshev.to_coefficients(values.reshape(-1, 32), 32, 1) ** 2).sum(axis=0) / 8
+    floor = 2 * _ROUNDING * np.sqrt(squares.sum())
+    return int(np.clip(_first_below(squares, max(error / np.sqrt(dim), floor)), 2, _MAX_ORDER[dim]))
+
+
+def _skeleton(field: np.ndarray, most: int, error: float) -> tuple[np.ndarray, np.ndarray]:
+    """Columns S and an R with field ≈ QR, R[:, S] triangular, to `error` in the mean column."""
+    sketch = field if len(field) < 2 * most else np.random.default_rng(2).random((most, len(field))) - 0.5
+    pivots = qr(field if sketch is field else sketch @ field, mode="r", pivoting=True)[1][:most]
+    factor = qr(field[:, pivots], mode="economic", check_finite=False)[0].T @ field
+    squares = (factor**2).mean(axis=1)
+    floor = _ROUNDING * np.sqrt(squares.sum())
+    rank = max(_first_below(squares, max(error, floor)), 1)
+    usable = np.cumprod(np.abs(factor[np.arange(len(factor)), pivots[: len(factor)]]) > floor).sum()
+    rank = max(min(padded(rank), usable), 1)
+    return pivots[:rank], factor[:rank]
+
+
+def _expansion(profile: Profile, dim: int, width: float, crowds: np.ndarray, error: float) -> Expansion:
+    order = _order(profile, dim, width, crowds, error)
+    most = min(order**dim, {1: order, 2: 8 * order, 3: 7 * order**2 // 2}[dim])
+    probes, weights = _probes(dim, max(4 * most, 64), crowds)
+    grid = chebyshev.tensor_nodes(order, dim) * (width / 2)
+    chosen, factor = _skeleton(weights[:, None] * profile.matrix(probes * width, grid), most, error)
+    factor /= factor[np.arange(len(chosen)), chosen][:, None]
+    grading, skeleton = np.triu(factor[:, chosen]), grid[:, chosen]
+    inverse = solve_triangular(grading, np.eye(len(chosen)))
+    sizes = (factor**2).mean(axis=1)
+    far = []
+    for offset in far_offsets(dim):
+        matrix = np.zeros((0, 0))
+        if np.abs(offset).max() > 1:
+            matrix = inverse.T @ profile.matrix(skeleton, skeleton + width * offset[:, None]) @ inverse
+            squares = crowds[0] * matrix**2 * sizes * sizes[:, None]
+            kept = padded(_first_below(np.tril(squares + squares.T).sum(axis=1), error))
+            matrix = matrix[:kept, :kept]
+        far.append(matrix)
+    spare = padded(len(chosen)) - len(chosen)
+    return Expansion(
+        order,
+        np.pad(skeleton, ((0, 0), (0, spare))),
+        np.pad(chebyshev.to_coefficients(inverse @ factor, order, dim), ((0, spare), (0, 0))),
+        np.pad(grading, (0, spare)),
+        Matrices.of(far),
+    )
+
+
+def _to_parent(child: Expansion, parent: Expansion, width: float) -> Matrices:
+    dim = len(child.skeleton)
+    corners = [(corner >> np.arange(dim) & 1) - 0.5 for corner in range(2**dim)]
+    inside = [child.skeleton / width + corner[:, None] for corner in corners]
+    return Matrices.of([parent.from_moments @ chebyshev.polynomials(x, parent.order).T for x in inside])
+
+
+def build_expansions(
+    job: Job, profile: Profile, cube: Cube, sources: Tree | None, depth: int, tolerance: float
+) -> Expansions:
+    """For the levels below `depth`. Collective: the ranks share the levels; rank 0 gives the last three."""
+
+    def plan() -> tuple[np.ndarray, float, float]:
+        assert sources is not None
+        crowds, n = _crowds(sources, cube.dim, depth), float(sources.count[0])
+        reach = profile.reach(_SHARE * tolerance / np.sqrt(n))
+        # Only the sources a little beyond the reach count, and those of one level outnumber them.
+        level = int(np.floor(np.log2(cube.width / reach)))
+        crowd = crowds[min(level + 1, depth - 1)] if level >= 2 and depth > 2 else n
+        return crowds, profile.reach(_SHARE * tolerance / np.sqrt(crowd)), _SHARE * tolerance
+
+    crowds, reach, error = job.team.from_root(plan)
+    widths = cube.width / 2.0 ** np.arange(len(crowds))
+    needed = [level for level in range(2, len(crowds)) if widths[level] < reach]
+    crowds[: needed[0] if needed else 0] = 0
+
+    def build(level: int) -> tuple[int, Expansion]:
+        return level, _expansion(profile, cube.dim, widths[level], crowds[level::-1], error)
+
+    shares = job.team.all_gather(job.map(build, needed[job.team.rank :: job.team.size]))
+    levels = dict(sorted(itertools.chain(*shares), key=lambda item: item[0]))
+    to_parent = {level: _to_parent(levels[level], levels[level - 1], widths[level]) for level in needed[1:]}
+    return Expansions(levels, to_parent, reach)

@@ -1,0 +1,45 @@
+"""The linear system (A + Λ) α = f, as the methods see it."""
+
+import functools
+
+import numpy as np
+
+from hpcdual.geometry.sites import Sites
+from hpcdual.io.files import fingerprint
+from hpcdual.kernels.families import Kernel
+from hpcdual.parallel.job import Job
+
+
+class System:
+    """Collective. Rank 0 gives the points (N, d) in the user's units and λ, one number or one per site."""
+
+    def __init__(self, job: Job, kernel: Kernel, points: np.ndarray, regularization: float | np.ndarray) -> None:
+        self.job, self.team, self.kernel, self.profile = job, job.team, kernel, kernel._profile
+        scaled = job.team.on_root(lambda: kernel._scale(points - points[0]))
+        self.sites = Sites(job.team, scaled)
+        self.n, self.dim = self.sites.n, self.sites.dim
+        self._given = np.broadcast_to(np.asarray(regularization, float), (1, self.n)) if self.team.is_root else None
+        self.shift = self.sites.scatter(self._given)
+        self.least_shift = float(-self.team.max(-self.shift.min(initial=np.inf)))
+        self.metric = kernel._metric(self.dim)
+
+    @functools.cached_property
+    def whole_shift(self) -> np.ndarray:
+        """The diagonal of Λ in tree order. Rank 0 only."""
+        assert self._given is not None
+        return self._given[0][self.sites.whole.order]
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Collective on first use."""
+
+        def identify() -> str:
+            whole = self.sites.whole
+            return fingerprint(whole.points, whole.order, self.whole_shift, self.profile.nu)
+
+        return self.team.from_root(identify)
+
+    @property
+    def unit(self) -> float:
+        """One of the user's units in scaled coordinates; the geometric mean over anisotropic axes."""
+        return float(np.exp(np.linalg.slogdet(self.metric)[1] / self.dim))

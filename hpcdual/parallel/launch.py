@@ -1,0 +1,89 @@
+"""Joining the job that a launcher started, and what that job may use."""
+
+import contextlib
+import os
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from hpcdual.errors import InputError
+from hpcdual.parallel.team import Team
+
+# Not SLURM_NTASKS: a serial command inside a batch script is fine.
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def _mpi() -> Any:
+    """mpi4py's MPI module, or None on a machine without an MPI library."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return MPI
+
+
+def mpi_library() -> str | None:
+    mpi = _mpi()
+    return " ".join(mpi.Get_library_version().strip("\0").splitlines()[0].split()) if mpi else None
+
+
+def world() -> Any:
+    """The communicator of all ranks. Refuses a launcher that does not match the MPI library."""
+    mpi = _mpi()
+    size = mpi.COMM_WORLD.Get_size() if mpi else 1
+    # The innermost launcher counts: mpirun inside an allocation starts its own helpers through srun.
+    name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
+    if name and size == 1 and int(os.environ[name]) > 1:
+        found = f"the MPI library ({mpi_library()}) sees one" if mpi else "no MPI library was found"
+        raise InputError(
+            f"the launcher started {os.environ[name]} tasks ({name}), but {found}. Use the mpirun of the "
+            "library that mpi4py loads, or give srun its interface: --mpi=pmi2 for MPICH, --mpi=pmix for "
+            "Open MPI. On a workstation without MPI, install the 'mpich' package."
+        )
+    return mpi.COMM_WORLD if mpi else None
+
+
+def _host_memory() -> int:
+    """Bytes that this job may use on this host: the least of the machine, its cgroups and Slurm."""
+    limits = [psutil.virtual_memory().total]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for folder in (group, *group.parents):
+                for file in (Path(folder, "memory.max"), Path("memory", folder, "memory.limit_in_bytes")):
+                    with contextlib.suppress(OSError, ValueError):
+                        limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
+    per_node, per_cpu, cpus = (
+        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return min(limit for limit in (*limits, per_node * 2**20, per_cpu * cpus * 2**20) if limit)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """One rank's part of its host."""
+
+    host: str
+    ranks_on_host: int
+    threads: int
+    host_memory: int
+
+    @classmethod
+    def of(cls, team: Team) -> "Resources":
+        """Collective. A core that several ranks may run on counts as a fraction for each."""
+        has_affinity = hasattr(os, "sched_getaffinity")
+        cores = os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
+        host = socket.gethostname()
+        neighbours = [mask for name, mask in team.all_gather((host, cores)) if name == host]
+        share = sum(1 / sum(core in mask for mask in neighbours) for core in cores)
+        threads = max(1, int(share + 1e-9))
+        for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
+            if os.environ.get(name, "").isdigit():
+                threads = max(1, min(threads, int(os.environ[name])))
+        if os.environ.get("HPCDUAL_THREADS", "").isdigit():
+            threads = max(1, int(os.environ["HPCDUAL_THREADS"]))
+        return cls(host, len(neighbours), threads, _host_memory())
