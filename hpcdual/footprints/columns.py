@@ -4,39 +4,14 @@ import numpy as np
 
 from hpcdual.footprints.block import Block, number_rows
 from hpcdual.footprints.lanczos import lanczos_columns
-from hpcdual.footprints.local import Footprints, newton_columns, newton_to_lagrange, root_columns
+from hpcdual.footprints.local import Footprints, assemble, newton_columns, newton_to_lagrange, root_columns
 from hpcdual.footprints.plan import Layout, Patch, Rule
 from hpcdual.footprints.union import groups, shared_newton_columns
-from hpcdual.geometry.neighbours import Finder, Neighbours
+from hpcdual.geometry.neighbours import Finder
 from hpcdual.kernels.profile import Profile
-from hpcdual.native.jit import jit
 
 _LANCZOS_FROM = 24  # Sites in a footprint, from which the shared union beats LAPACK on each.
 _SHARED_FROM = 320
-
-
-def assemble(own: np.ndarray, near: Neighbours, extra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets and members of footprints: row i of `extra`, then the neighbours, then `own[i]`."""
-    offsets, members = np.zeros(len(own) + 1, np.int64), np.empty(len(near.indices) + extra.size + len(own), np.int64)
-    _assemble(own, *near, extra, offsets, members)
-    return offsets, members[: offsets[-1]]
-
-
-@jit
-def _assemble(
-    own: np.ndarray, starts: np.ndarray, near: np.ndarray, extra: np.ndarray, offsets: np.ndarray, members: np.ndarray
-) -> None:
-    size = 0
-    for i in range(len(own)):
-        for j in range(extra.shape[1]):
-            members[size] = extra[i, j]
-            size += 1
-        for j in range(starts[i], starts[i + 1]):
-            members[size] = near[j]
-            size += near[j] != own[i]
-        members[size] = own[i]
-        size += 1
-        offsets[i + 1] = size
 
 
 def solve_footprints(
@@ -75,7 +50,7 @@ class Workshop:
         queries, turns = patch.points[:, own], patch.turns[own]
         count = rule.neighbors + (rule.neighbors and not rule.triangular)
         near = self._finder.search(queries, count=count, radius=rule.radius, before=turns if rule.triangular else None)
-        extra = layout.landmarks.nearest(queries) + len(patch.keys) if layout.landmarks else np.empty((len(own), 0), int)
+        extra = layout.landmarks.nearest(queries) + len(patch.keys) if layout.landmarks else None
         offsets, members = assemble(own, near, extra)
         rows, indices = number_rows(members, np.zeros(len(self._shift), np.uint32))
         footprints = Footprints(np.take(self._points, rows, axis=1), self._shift[rows], offsets, indices)

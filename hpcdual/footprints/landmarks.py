@@ -12,18 +12,19 @@ G is sparse, so unlike a Nyström term this stores nothing of size N × landmark
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dtrmm, dtrmv, dtrsm
+from scipy.linalg.blas import dtrmm, dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from hpcdual.errors import InputError
 from hpcdual.footprints.block import Block
+from hpcdual.footprints.local import Footprints, assemble, newton_columns
 from hpcdual.geometry.neighbours import Finder
 from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit
 from hpcdual.operators.system import System
 
-_MOST = 2000
-_NEIGHBORS = {1: 8, 2: 20, 3: 40}
+_MOST = 3000
+_NEIGHBORS = {1: 8, 2: 20, 3: 30}
 
 
 @dataclass(frozen=True)
@@ -41,21 +42,36 @@ class Landmarks:
         return self.finder.search(queries, count=self.neighbors).indices.reshape(-1, self.neighbors)
 
 
-def choose_landmarks(
-    system: System, finder: Finder, turns: np.ndarray, neighbors: int, wanted: int | str
-) -> Landmarks | None:
-    """The first sites of the coarse-to-fine order. Rank 0 only."""
+def affordable_landmarks(n: int) -> int:
+    """So many that their dense algebra costs about as much as the footprints."""
+    return min(round(32 * n ** (1 / 3)), n // 4, _MOST)
+
+
+def choose_landmarks(system: System, turns: np.ndarray, wanted: int | str) -> Landmarks | None:
+    """The first sites of the coarse-to-fine order; for "auto", only if they pay. Rank 0 only."""
     whole = system.sites.whole
-    count = min(system.n, wanted if isinstance(wanted, int) else _MOST)
+    count = min(system.n, wanted if isinstance(wanted, int) else affordable_landmarks(system.n))
     if 32 * count**2 > max(system.job.memory, 2**30):
         raise InputError(f"preconditioner.landmarks: {count:,} are too many for the memory")
-    if not count or wanted == "auto":
+    if count < (32 if wanted == "auto" else 1):
         return None
     chosen = np.flatnonzero(turns < count)
     points = np.take(whole.points, chosen, axis=1)
     shift = max(1e-4 * system.least_shift, 1e-13 * count)
-    import os
-    return Landmarks(points, Finder(points, whole.keys[chosen]), shift, min(int(os.environ.get("Q", _NEIGHBORS.get(system.dim, 40))), count))
+    neighbors = min(_NEIGHBORS.get(system.dim, 40), count)
+    landmarks = Landmarks(points, Finder(points, whole.keys[chosen]), shift, neighbors)
+    pays = wanted != "auto" or _noise_share(system.profile, landmarks, system.whole_shift[chosen]) > 0.04
+    return landmarks if pays else None
+
+
+def _noise_share(profile: Profile, landmarks: Landmarks, shift: np.ndarray) -> float:
+    """How much of what its neighbours leave unknown about a coarse site is noise."""
+    own = np.arange(0, landmarks.count, max(landmarks.count // 64, 1))
+    near = landmarks.finder.search(landmarks.points[:, own], count=landmarks.neighbors)
+    footprints = Footprints(landmarks.points, shift, *assemble(own, near))
+    values = np.empty(len(footprints.members))
+    newton_columns(profile, footprints, np.arange(len(own)), values)
+    return float(np.mean(shift[own] * values[footprints.offsets[1:] - 1] ** 2))
 
 
 def add_gram(block: Block, n: int, gram: np.ndarray) -> None:
@@ -88,8 +104,7 @@ class CoarseSolver:
         inner, failed_too = dpotrf(inner, lower=True, overwrite_a=True)
         if failed or failed_too:
             raise InputError("the landmarks' matrix is singular: set preconditioner.landmarks to 0")
-        self.log_determinant = 2 * float(np.log(inner.diagonal()).sum())
-        self._half = dtrsm(1.0, inner, lower, side=1, lower=True, trans_a=True, overwrite_b=True)
+        self.half = dtrsm(1.0, inner, lower, side=1, lower=True, trans_a=True, overwrite_b=True)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return (x @ self._half) @ self._half.T
+        return (x @ self.half) @ self.half.T

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcdual.geometry.neighbours import Neighbours
+from hpcdual.geometry.tree import concatenate_ranges
 from hpcdual.kernels.loops import Code, apply_profile
 from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit
@@ -32,8 +34,32 @@ class Footprints(NamedTuple):
 
     def entries(self, columns: np.ndarray) -> np.ndarray:
         """The positions in `members` that some footprints take."""
-        starts, counts = self.offsets[columns], self.offsets[columns + 1] - self.offsets[columns]
-        return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+        return concatenate_ranges(self.offsets[columns], self.offsets[columns + 1] - self.offsets[columns])
+
+
+def assemble(own: np.ndarray, near: Neighbours, extra: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and members of footprints: row i of `extra`, then the neighbours, then `own[i]`."""
+    extra = np.empty((len(own), 0), np.int64) if extra is None else extra
+    offsets, members = np.zeros(len(own) + 1, np.int64), np.empty(len(near.indices) + extra.size + len(own), np.uint32)
+    _assemble(own, *near, extra, offsets, members)
+    return offsets, members[: offsets[-1]]
+
+
+@jit
+def _assemble(
+    own: np.ndarray, starts: np.ndarray, near: np.ndarray, extra: np.ndarray, offsets: np.ndarray, members: np.ndarray
+) -> None:
+    size = 0
+    for i in range(len(own)):
+        for j in range(extra.shape[1]):
+            members[size] = extra[i, j]
+            size += 1
+        for j in range(starts[i], starts[i + 1]):
+            members[size] = near[j]
+            size += near[j] != own[i]
+        members[size] = own[i]
+        size += 1
+        offsets[i + 1] = size
 
 
 def newton_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> int:

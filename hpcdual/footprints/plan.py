@@ -14,7 +14,7 @@ from hpcdual.settings import PreconditionerSettings
 
 _BLOCK_COLUMNS = 8192
 _BLOCK_ENTRIES = 2**22
-_DEFAULT_NEIGHBORS = {1: 12, 2: 30, 3: 40}
+_DEFAULT_NEIGHBORS = {1: (12, 24), 2: (30, 45), 3: (50, 50)}  # without and with landmarks
 
 
 @dataclass(frozen=True)
@@ -66,23 +66,20 @@ def kappa_radius(system: System, kappa: float) -> float:
 class Plan:
     def __init__(self, system: System, settings: PreconditionerSettings) -> None:
         self._system, whole = system, system.sites.whole
+        multiscale = settings.method == "multiscale"
+        self._turns = coarse_to_fine(whole.points, whole.keys, system.sites.cube) if multiscale else whole.order
+        self._finder = Finder(whole.points, whole.keys, self._turns)
+        self._radii: np.ndarray | None = None
+        landmarks = choose_landmarks(system, self._turns, settings.landmarks) if multiscale else None
         neighbors, radius = 0, np.inf
         if settings.radius is not None:
             radius = settings.radius * system.unit
         elif settings.kappa is not None:
             radius = kappa_radius(system, settings.kappa)
         else:
-            default = _DEFAULT_NEIGHBORS.get(system.dim, 60) if settings.method == "multiscale" else 80
+            default = _DEFAULT_NEIGHBORS.get(system.dim, (60, 60))[landmarks is not None] if multiscale else 80
             neighbors = min(settings.neighbors or default, system.n)
-        rule = Rule(settings.method, neighbors, radius, settings.tolerance)
-        multiscale = rule.method == "multiscale"
-        self._turns = coarse_to_fine(whole.points, whole.keys, system.sites.cube) if multiscale else whole.order
-        self._finder = Finder(whole.points, whole.keys, self._turns)
-        self._radii: np.ndarray | None = None
-        landmarks = None
-        if multiscale:
-            landmarks = choose_landmarks(system, self._finder, self._turns, neighbors, settings.landmarks)
-        self.layout = self._blocks(rule, landmarks)
+        self.layout = self._blocks(Rule(settings.method, neighbors, radius, settings.tolerance), landmarks)
 
     def _blocks(self, rule: Rule, landmarks: Landmarks | None) -> Layout:
         n, points = self._system.n, self._system.sites.whole.points

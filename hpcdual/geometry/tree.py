@@ -83,18 +83,13 @@ class Tree(NamedTuple):
     children: np.ndarray
 
 
-def build_tree(keys: np.ndarray, dim: int, leaf_size: int, weights: np.ndarray | None = None) -> Tree:
-    """Split cells until they hold at most `leaf_size` points or cannot be split.
-
-    With `weights`, key i stands for that many points.
-    """
+def build_tree(keys: np.ndarray, dim: int, leaf_size: int, depth: int = 64) -> Tree:
+    """Split cells until they hold at most `leaf_size` points, or cannot be split, or fill `depth` levels."""
     start, stop = np.array([0]), np.array([len(keys)])
     prefix, parent, cell = np.array([0]), np.array([-1]), np.zeros((1, 3), np.int64)
-    before = None if weights is None else np.concatenate([[0], np.cumsum(weights)])
     levels, boxes = [], 0
     for level in range(DEPTH[dim] + 1):
-        first, count = (start, stop - start) if before is None else (before[start], before[stop] - before[start])
-        split = np.flatnonzero(count > leaf_size)
+        split = np.flatnonzero((stop - start > leaf_size) & (level + 1 < depth))
         split = split[keys[start[split]] != keys[stop[split] - 1]]
         edges = (prefix[split, None] << dim) + np.arange(2**dim)
         cuts = np.searchsorted(keys, edges << max(dim * (DEPTH[dim] - level - 1), 0))
@@ -102,7 +97,7 @@ def build_tree(keys: np.ndarray, dim: int, leaf_size: int, weights: np.ndarray |
         row, corner = np.nonzero(np.diff(cuts))
         children = np.bincount(split[row], minlength=len(start))
         first_child = boxes + len(start) + np.cumsum(children) - children
-        levels.append((first, count, np.full(len(start), level), cell, parent, first_child, children))
+        levels.append((start, stop - start, np.full(len(start), level), cell, parent, first_child, children))
         if not len(split):
             break
         parent, boxes = boxes + split[row], boxes + len(start)

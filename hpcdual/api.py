@@ -1,0 +1,112 @@
+"""`fit`, and the way that a Python call becomes a job."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcdual.errors import ConvergenceError, InputError
+from hpcdual.fitting import Recipe, failure, fit_model, prepare, resolve
+from hpcdual.kernels.families import Kernel, Matern
+from hpcdual.model import Model
+from hpcdual.parallel.job import Job
+from hpcdual.samples import Samples
+from hpcdual.settings import Auto, Bytes, Methods, Natural, NonNegative, Positive, Section, Trend, validate
+from hpcdual.solve import Storage
+
+Options = str | Mapping[str, Any]
+
+
+class _Arguments(Section):
+    regularization: NonNegative | Auto = 0.0
+    trend: Trend = "none"
+    variance: Positive | Auto = "auto"
+    anisotropy: bool | Auto = "auto"
+    seed: Natural = 0
+    memory_per_rank: Bytes | None = None
+
+
+@contextlib.contextmanager
+def python_job(comm: Any, memory_per_rank: int | str | None = None) -> Iterator[Job]:
+    """A running job whose warnings become Python warnings."""
+    job = Job(comm, validate(_Arguments, {"memory_per_rank": memory_per_rank}).memory_per_rank)
+    try:
+        with job.running():
+            yield job
+    finally:
+        for message in job.warnings if job.team.is_root else ():
+            warnings.warn(message, stacklevel=4)
+
+
+def check_kernel(kernel: Any) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"kernel must be hpcdual.Matern(...) or hpcdual.Gaussian(...), not {kernel!r}")
+    return kernel
+
+
+def fit(
+    points: ArrayLike,
+    values: ArrayLike,
+    *,
+    kernel: Kernel | None = None,
+    regularization: float | str = "auto",
+    trend: str = "constant",
+    noise: ArrayLike | None = None,
+    variance: float | str = "auto",
+    anisotropy: bool | str = "auto",
+    geographic: bool = False,
+    operator: Options = "fmm",
+    preconditioner: Options = "multiscale",
+    solver: Options | None = None,
+    samplets: Mapping[str, Any] | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_iterations: int | None = None,
+    seed: int = 0,
+    memory_per_rank: int | str | None = None,
+    shards: str | os.PathLike[str] | None = None,
+    comm: Any = None,
+) -> Model:
+    """Fit s = Σ_j α_j K(·, x_j) + p with (A + λI) α + Pβ = f and Pᵀα = 0.
+
+    `points` has shape (N, d), and `values` (N,) or (N, c); rows with NaN are left out with a warning.
+    `noise` is the standard deviation of each sample's own error. `operator`, `preconditioner`, `solver`
+    and `samplets` take a method's name, or the keys of the config section of that name. The other
+    arguments mean what their config keys mean; `shards` is a folder to store and reuse the factor in.
+
+    Each column meets max(rtol · ‖f‖, atol) against the exact kernel, with rtol = 1e-6 by default and f
+    less its trend; otherwise `ConvergenceError` is raised. With `comm` the call is collective: rank 0's
+    data count, and every rank gets the model.
+    """
+    with python_job(comm, memory_per_rank) as job:
+        team = job.team
+        limits = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations}
+        solver = dict(solver) if isinstance(solver, Mapping) else {"method": solver}
+        solver |= {name: value for name, value in limits.items() if value is not None}
+        sections = {"operator": operator, "preconditioner": preconditioner, "solver": solver, "samplets": samplets}
+        given = {"regularization": regularization, "trend": trend, "variance": variance, "anisotropy": anisotropy}
+        arguments = validate(_Arguments, given | {"seed": seed}).model_dump(exclude={"memory_per_rank"})
+        choices: dict[str, Any] = {name: None if value == "auto" else value for name, value in arguments.items()}
+        recipe = Recipe(check_kernel(kernel or Matern()), methods=validate(Methods, sections), **choices)
+
+        def checked() -> Samples:
+            return prepare(job, replace(Samples.of(points, values, noise), geographic=geographic), recipe)
+
+        samples = team.on_root(checked)
+        recipe, selection = resolve(job, samples, recipe)
+        model, info = fit_model(job, samples, recipe, Storage(shards=None if shards is None else Path(shards)))
+        if team.is_root:
+            coefficients = model.coefficients[:, 0] if np.ndim(values) == 1 else model.coefficients
+            info = info | ({"selection": selection} if selection else {})
+            model = replace(model, points=model.points.copy(), coefficients=coefficients, info=info)
+        model = team.broadcast(model)
+        if message := failure(info, recipe.methods):
+            raise ConvergenceError(message, model)
+    team.close()
+    return model

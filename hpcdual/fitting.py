@@ -1,0 +1,128 @@
+"""From samples to a model."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hpcdual.errors import InputError
+from hpcdual.geometry.polynomials import DEGREES, Polynomials
+from hpcdual.io.files import fingerprint
+from hpcdual.kernels.families import Kernel
+from hpcdual.methods import check_feasible
+from hpcdual.model import Model
+from hpcdual.operators.system import System
+from hpcdual.parallel.job import Job
+from hpcdual.samples import Samples
+from hpcdual.settings import Methods
+from hpcdual.solve import Solver, Storage
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to fit and how. None leaves λ, or the signal variance, to be estimated."""
+
+    kernel: Kernel
+    regularization: float | None
+    trend: str = "constant"
+    variance: float | None = None
+    anisotropy: bool | None = None
+    seed: int = 0
+    methods: Methods = field(default_factory=Methods)
+
+    def shift(self, samples: Samples) -> np.ndarray:
+        """The diagonal of Λ: λ, plus each sample's own noise variance over the signal's."""
+        assert self.regularization is not None
+        own = 0.0 if samples.noise is None else samples.noise**2 / (self.variance or 1.0)
+        return np.asarray(self.regularization + own)
+
+
+def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
+    """Every check that needs no real work. Rank 0 only."""
+    samples = samples.cleaned(job)
+    dim = 3 if samples.geographic else samples.points.shape[1]
+    if samples.geographic:
+        _ = samples.positions
+        if recipe.anisotropy or isinstance(recipe.kernel.length_scale, tuple) or recipe.kernel.rotation is not None:
+            raise InputError("geographic data take one kernel.length_scale, in kilometres, and no anisotropy")
+    if samples.noise is not None and samples.values.shape[1] > 1:
+        raise InputError("noise belongs to one value column: fit the columns one by one")
+    replace(recipe.kernel, **placeholders(recipe.kernel))._metric(dim)  # type: ignore[type-var]
+    check_feasible(len(samples), dim, recipe.methods, job.memory, job.team.size * job.threads)
+    if not isinstance(recipe.kernel.length_scale, tuple):
+        samples.warn_if_stretched(job)
+    if recipe.regularization == 0:
+        samples = samples.merged(job, np.ones(len(samples), bool) if samples.noise is None else samples.noise == 0)
+    return samples
+
+
+def placeholders(kernel: Kernel) -> dict[str, float]:
+    return {name: 1.0 for name in ("nu", "length_scale") if getattr(kernel, name) == "auto"}
+
+
+def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[str, Any]]:
+    """The recipe with numbers for all that was left open, and how they were found. Collective."""
+    noisy = job.team.from_root(lambda: samples.noise is not None)
+    if recipe.kernel._is_resolved and recipe.regularization is not None and (recipe.variance or not noisy):
+        return recipe, {}
+    from hpcdual.selection.search import select
+
+    with job.stage("select"):
+        chosen = select(job, samples, recipe.kernel, recipe.regularization, recipe.variance,
+                        degree=DEGREES[recipe.trend], anisotropy=recipe.anisotropy, seed=recipe.seed)  # fmt: skip
+    variance = chosen.variance if noisy else recipe.variance
+    return replace(recipe, kernel=chosen.kernel, regularization=chosen.regularization, variance=variance), chosen.details
+
+
+def fit_model(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -> tuple[Model, dict[str, Any]]:
+    """Collective. Rank 0 gives prepared samples and gets the model; all ranks get its `info`."""
+    team = job.team
+    with job.stage("partition"):
+        positions, shift = team.on_root(lambda: (samples.positions, recipe.shift(samples))) or (np.empty(0), 0.0)
+        system = System(job, recipe.kernel, positions, shift)
+        basis = team.on_root(lambda: Polynomials.orthonormal(positions, DEGREES[recipe.trend]))
+        right = system.sites.scatter(team.on_root(lambda: samples.values.T))
+        constraints = system.sites.scatter(team.on_root(lambda: basis(positions)))
+        identity = team.from_root(lambda: fingerprint(samples.values, recipe.trend)) if storage.checkpoints else ""
+    solution = Solver(system, recipe.methods, right, constraints, storage).run(identity)
+
+    rest = right - team.dot(right[:, None], constraints) @ constraints
+    spread = team.norm(rest) / np.sqrt(system.n)
+    estimate = np.maximum(team.dot(rest, solution.coefficients), 0) / max(system.n - len(constraints), 1)
+    coefficients = system.sites.collect(solution.coefficients)
+    info = {"n_sites": system.n, **solution.info}
+
+    def model() -> Model:
+        return Model(
+            kernel=recipe.kernel,
+            points=samples.points,
+            coefficients=coefficients.T,
+            regularization=float(shift) if np.ndim(shift) == 0 else shift,
+            variance=np.full(len(spread), recipe.variance) if recipe.variance else estimate,
+            geographic=samples.geographic,
+            coordinate_names=samples.coordinate_names,
+            value_names=samples.value_names,
+            info=info,
+            _trend=basis.combine(solution.trend),
+            _spread=spread,
+            _noise=recipe.regularization or 0.0,
+            _tolerance=float(np.clip(info["target_residual"], 1e-13, 1e-6)),
+        )
+
+    return team.on_root(model), info
+
+
+def failure(info: dict[str, Any], methods: Methods) -> str | None:
+    """Why a fit is no success, with the keys to change. A quasi-interpolant promises no tolerance."""
+    if info["converged"] or methods.solver_method == "quasi":
+        return None
+    text = (
+        f"not converged after {info['iterations']} iterations: the verified residual is "
+        f"{info['verified_residual']:.1e}, and {info['target_residual']:.1e} was asked for. "
+    )
+    conditioning = "raise regularization, shorten kernel.length_scale, lower kernel.nu or loosen solver.rtol"
+    if methods.operator.tolerance and info["verified_residual"] > 2 * info["residual"]:
+        return text + "The operator is too coarse: lower operator.tolerance or leave it out"
+    if info["iterations"] >= methods.solver.max_iterations:
+        return text + f"Raise solver.max_iterations or preconditioner.neighbors, or {conditioning}"
+    return text + f"The system is too ill-conditioned for double precision: {conditioning}"

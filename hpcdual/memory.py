@@ -1,0 +1,21 @@
+"""A model of the memory of a rank, in bytes. The constants come from measured runs."""
+
+from hpcdual.parallel.job import Job
+
+PROCESS = 250e6  # The interpreter, the libraries and compiled code.
+
+
+def driver_bytes(n: int, dim: int, columns: int) -> float:
+    """What rank 0 holds on top of its share: the data, the sorted sites and its plans."""
+    return n * (24.0 * dim + 24 * columns + 60)
+
+
+def solver_bytes(share: float, dim: int, columns: int) -> float:
+    """The multipole operator and the vectors of CG."""
+    return share * ({1: 60, 2: 130}.get(dim, 280) + {1: 90, 2: 140}.get(dim, 220) * columns)
+
+
+def shard_budget(job: Job, n: int, dim: int, columns: int) -> float:
+    """What the rest of a fit leaves of this rank's budget."""
+    others = PROCESS + solver_bytes(n / job.team.size, dim, columns) + job.team.is_root * driver_bytes(n, dim, columns)
+    return max(job.memory - others, 0)

@@ -1,0 +1,203 @@
+"""Solving (A + Λ) α + Qβ = f to a tolerance that holds for the exact kernel."""
+
+import functools
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcdual.io.files import fingerprint
+from hpcdual.methods import Preconditioner, make_operator, make_preconditioner
+from hpcdual.operators import Operator
+from hpcdual.operators.dense import exact_rows
+from hpcdual.operators.system import System
+from hpcdual.settings import Methods
+from hpcdual.solvers.checkpoint import Checkpoints
+from hpcdual.solvers.constraint import Constraint
+from hpcdual.solvers.krylov import State, conjugate_gradients, gmres
+from hpcdual.solvers.spectrum import extreme_eigenvalues, spectral_norm
+
+_SAMPLED_ROWS = 500
+_MARGIN = 0.9  # Of the tolerance, for the solver; the rest is for the operator.
+_TIGHTEST = 1e-14
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Where finished work is kept, if anywhere."""
+
+    shards: Path | None = None
+    checkpoints: Path | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`coefficients` are α, distributed, and `trend` is β (c, p). `info` goes into the summary."""
+
+    coefficients: np.ndarray
+    trend: np.ndarray
+    info: dict[str, Any]
+
+
+class Solver:
+    """One solve. Collective.
+
+    The iteration runs on an approximate operator. Its residual is then compared with the exact
+    kernel's on sampled rows. If the gap is too wide, the operator is tightened and the iteration goes on.
+    """
+
+    def __init__(
+        self, system: System, methods: Methods, right: np.ndarray, basis: np.ndarray, storage: Storage
+    ) -> None:
+        self._system, self._methods, self._storage, team = system, methods, storage, system.team
+        self._constraint = Constraint(basis, team.dot)
+        # Powers of two scale exactly, and keep the squares of any column in range.
+        self._units = 2.0 ** np.frexp(team.max(np.abs(right).max(axis=1, initial=0)))[1].astype(float).clip(-1000, 1000)
+        self._right = right / self._units[:, None]
+        self._projected = self._constraint.project(self._constraint.project(self._right))
+        self._sizes = team.norm(self._projected)
+        rounding = 1e-14 * team.norm(self._right) * bool(len(basis))  # What taking off the trend leaves.
+        self._targets = np.maximum.reduce([methods.solver.rtol * self._sizes, methods.solver.atol / self._units, rounding])
+        self._sizes = np.where(self._sizes > rounding, self._sizes, np.maximum(team.norm(self._right), 1))
+        self._operator: Operator | None = None
+        self._tolerance = _TIGHTEST
+
+    def _product(self, x: np.ndarray) -> np.ndarray:
+        assert self._operator is not None
+        return self._operator(x) + self._system.shift * x
+
+    def _use_operator(self, tolerance: float) -> None:
+        self._tolerance, self._operator = max(tolerance, _TIGHTEST), None
+        with self._system.job.stage("operator"):
+            tolerance = self._methods.operator.tolerance or self._tolerance
+            self._operator = make_operator(self._system, self._methods, tolerance, self._storage.shards)
+
+    def _first_tolerance(self, preconditioner: Preconditioner) -> float:
+        """Large coefficients amplify the operator's error, and one preconditioner step tells their size."""
+        system = self._system
+        sizes = system.team.norm(self._precondition(self._projected))
+        gain = preconditioner.gain
+        if self._methods.preconditioner.method == "none" and self._methods.solver_method in ("cg", "gmres"):
+            gain = 1 / max(system.least_shift, 1e-5)
+            sizes = sizes * gain
+        wanted = np.min(0.2 * self._targets[sizes > 0] / sizes[sizes > 0], initial=1e-5)
+        return float(f"{min(wanted, 0.05 / gain):.1g}")  # Rounded, so that it is the same on any number of ranks.
+
+    def _checkpoints(self, values_identity: str) -> Checkpoints | None:
+        if self._storage.checkpoints is None:
+            return None
+        settings = self._methods.model_dump(exclude={"solver": {"max_iterations", "checkpoint_seconds"}})
+        identity = fingerprint(self._system.fingerprint, values_identity, settings)
+        return Checkpoints(self._system.sites, self._storage.checkpoints, identity)
+
+    def _steps(self, state: State) -> Iterator[None]:
+        settings = self._methods.solver
+        method = conjugate_gradients
+        if self._methods.solver_method == "gmres":
+            method = functools.partial(gmres, restart=settings.restart)
+
+        def matrix(x: np.ndarray) -> np.ndarray:
+            return self._constraint.project(self._product(x))
+
+        return method(matrix, self._precondition, self._system.team.dot, state, _MARGIN * self._targets)
+
+    def _iterate(self, state: State, checkpoints: Checkpoints | None) -> None:
+        job, settings, saved = self._system.job, self._methods.solver, time.monotonic()
+        start = state.iterations
+        for _ in self._steps(state) if start < settings.max_iterations else ():
+            worst = np.argmax(state.history[-1] / np.maximum(self._targets, 1e-300))
+            now, size = state.history[-1][worst], self._sizes[worst]
+            fraction = np.log(max(now, 1e-300) / size) / min(np.log(self._targets[worst] / size + 1e-300), -1e-9)
+            job.reporter.progress(fraction, f"iteration {state.iterations}, residual {now / size:.2e}")
+            stop, due = job.team.max([job.stop_requested, time.monotonic() - saved >= settings.checkpoint_seconds])
+            if stop or state.iterations >= settings.max_iterations:
+                break
+            if due and checkpoints:
+                state.settle()
+                checkpoints.save(state, self._tolerance)
+                saved = time.monotonic()
+        state.settle()
+        if checkpoints and state.iterations > start:
+            checkpoints.save(state, self._tolerance)
+        job.stop_together()
+
+    def _verify(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """β, the norm of the exact residual, and that of its difference from the solver's.
+
+        The solver's residual is known on all rows and only the difference is sampled. That is far
+        steadier than sampling the residual itself, which a few sites can dominate.
+        """
+        system, sites, constraint = self._system, self._system.sites, self._constraint
+        trend, residual = np.zeros((len(state.x), 0)), state.residual
+        if len(constraint.basis):
+            residual = self._right - self._product(state.x)
+            trend, residual = constraint.coordinates(residual), constraint.project(residual)
+        count = sites.n if sites.n <= 8 * _SAMPLED_ROWS else _SAMPLED_ROWS
+        edges = np.arange(count + 1) * sites.n // count
+        rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+        known = self._right - system.shift * state.x - trend @ constraint.basis
+        exact = sites.pick(known, rows) - exact_rows(system.job, sites, system.profile, state.x, rows)
+        gap = np.linalg.norm(exact - sites.pick(residual, rows), axis=1) * np.sqrt(sites.n / count)
+        verified = np.linalg.norm(exact, axis=1) if count == sites.n else np.hypot(system.team.norm(residual), gap)
+        return trend, verified, gap
+
+    def run(self, values_identity: str = "") -> Solution:
+        system, methods, job = self._system, self._methods, self._system.job
+        with job.stage("preconditioner"):
+            preconditioner = make_preconditioner(system, methods, len(self._right), self._storage.shards)
+            self._precondition = self._constraint.precondition(preconditioner)
+            checkpoints = self._checkpoints(values_identity)
+            resumed = checkpoints.load() if checkpoints else None
+            state, tolerance = resumed or (State.zero(self._projected, job.team.dot), self._first_tolerance(preconditioner))
+        job.note_resumed("iterations", state.iterations)
+        self._use_operator(tolerance)
+        quasi = methods.solver_method == "quasi"
+        adjustable = methods.operator.tolerance is None and methods.operator.method != "dense"
+        for rounds_left in reversed(range(_ROUNDS)):
+            with job.stage("solve"):
+                if quasi:
+                    state.x = self._precondition(self._projected)
+                    state.restart(self._projected - self._constraint.project(self._product(state.x)), job.team.dot)
+                else:
+                    self._iterate(state, checkpoints)
+            with job.stage("verify"):
+                trend, verified, gap = self._verify(state)
+            converged = bool(np.all(verified <= self._targets))
+            if converged or quasi or not rounds_left or state.iterations >= methods.solver.max_iterations:
+                break
+            if adjustable and self._tolerance > _TIGHTEST:
+                factor = np.min(0.1 * self._targets[gap > 0] / gap[gap > 0], initial=0.1)
+                self._use_operator(float(f"{self._tolerance * max(factor, 1e-4):.1g}"))
+            state.restart(self._constraint.project(self._right - self._product(state.x)), job.team.dot)
+
+        assert self._operator is not None
+        info = {
+            "converged": converged,
+            "iterations": state.iterations,
+            "residual": float(np.max(state.history[-1] / self._sizes)),
+            "verified_residual": float(np.max(verified / self._sizes)),
+            "target_residual": float(np.max(self._targets / self._sizes)),
+            "residual_history": np.max(np.array(state.history) / self._sizes, axis=1).tolist(),
+            "solver": methods.solver_method,
+            "preconditioner_nonzeros": preconditioner.nonzeros,
+            "preconditioner": preconditioner.details | self._spectral_error(preconditioner),
+            "operator": self._operator.details,
+        }
+        return Solution(state.x * self._units[:, None], trend * self._units[:, None], info)
+
+    def _spectral_error(self, preconditioner: Any) -> dict[str, float]:
+        """‖CᵀAC - I‖₂, or ‖AB - I‖₂ for the Lagrange basis, if the settings ask for it."""
+        if not self._methods.preconditioner.spectral_error:
+            return {}
+        system, matrix = self._system, self._product
+        with system.job.stage("spectral error"):
+            dot, start = system.team.dot, system.sites.random(0)
+            if preconditioner.details["method"] == "lagrange":
+                maps = (lambda x: matrix(preconditioner(x)) - x, lambda x: preconditioner.transposed(matrix(x)) - x)
+                return {"spectral_error": spectral_norm(*maps, dot, start)}
+            low, high = extreme_eigenvalues(matrix, preconditioner, dot, start)
+        return {"spectral_error": max(high - 1, 1 - low), "smallest_eigenvalue": low, "largest_eigenvalue": high}
