@@ -60,15 +60,18 @@ class Section(BaseModel):
 S = TypeVar("S", bound=Section)
 
 
-def validate(kind: type[S], given: Any, where: str = "") -> S:
+def validate(kind: type[S], given: Any, where: str = "", context: Any = None) -> S:
     """Raises an `InputError` that names the key."""
     try:
-        return kind.model_validate(given)
+        return kind.model_validate(given, context=context)
     except ValidationError as failure:
         # A union reports each of its members. The most specific complaint is the one about a bound.
         errors = failure.errors()
         error = min(errors, key=lambda e: (not e["type"].startswith(("greater", "less")), -len(e["loc"])))
-        path = [str(part) for part in error["loc"] if re.fullmatch(r"[a-z_]+|\d+", str(part))]
+        for other in errors:
+            if error["type"] == "value_error" and "unknown key" in other["msg"]:
+                error = other
+        path = [str(part) for part in error["loc"] if re.fullmatch(r"[a-z_]+", str(part))]
         key = ".".join(part for part in (where, *path) if part and part not in ("str", "int", "float"))
         message = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
         if error["type"] == "missing":

@@ -131,7 +131,7 @@ class Factor:
         self.nonzeros, self.gain = int(nonzeros), gain / system.n
         self.details: dict[str, Any] = {
             "method": rule.method,
-            **({"neighbors": rule.neighbors} if rule.neighbors else {"radius": rule.radius / system.unit}),
+            **({"neighbors": rule.neighbors} if rule.neighbors else {"radius": float(f"{rule.radius / system.unit:.12g}")}),
             "landmarks": self._landmarks,
             "shards": len(self.layout.costs),
             "streamed_shards": int(streamed),

@@ -1,0 +1,5 @@
+import sys
+
+from hpcdual.cli import main
+
+sys.exit(main())

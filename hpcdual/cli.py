@@ -1,0 +1,167 @@
+"""The command line."""
+
+import argparse
+import contextlib
+import functools
+import gc
+import os
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hpcdual._version import __version__
+from hpcdual.errors import HpcdualError, InputError
+
+if TYPE_CHECKING:
+    from hpcdual.parallel.job import Job
+
+_STOP_SIGNALS = signal.SIGTERM, signal.SIGUSR1
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _part(text: str) -> tuple[int, int]:
+    index, _, count = text.partition("/")
+    if not index.isdecimal() or int(index) >= _count(count):
+        raise argparse.ArgumentTypeError("give I/N with 0 ≤ I < N")
+    return int(index), int(count)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="hpcdual",
+        description="Kernel interpolation and ridge regression on large scattered data.",
+        epilog="Exit status: 0 done, 2 bad input, 3 not converged, 75 stopped and resumable, 1 anything else.",
+    )
+    parser.add_argument("--version", action="version", version=f"hpcdual {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    command = functools.partial(commands.add_parser, allow_abbrev=False)
+    run = command("run", help="run a config, alone or under mpirun or srun")
+    evaluate = command("evaluate", help="evaluate a saved model at the points of a table")
+    submit = command("submit", help="check a config and submit it to Slurm")
+    command("doctor", help="check MPI, BLAS, the disk and a small fit")
+
+    for reader in (run, submit):
+        reader.add_argument("config", type=Path, metavar="CONFIG")
+        reader.add_argument("--output", type=Path, metavar="DIR", help="the folder for the results")
+        reader.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a config key")
+        reader.add_argument("--fresh", action="store_true", help="replace the results that the folder holds")
+    run.add_argument("--dry-run", action="store_true", help="check the input and estimate memory, disk and work")
+    run.add_argument("--ranks", type=_count, metavar="P", help="the number of ranks that --dry-run plans for")
+    run.add_argument("--part", type=_part, metavar="I/N", help="measure only every Nth case of a study, from case I")
+
+    evaluate.add_argument("model", type=Path, metavar="MODEL")
+    evaluate.add_argument("points", type=Path, metavar="POINTS")
+    evaluate.add_argument("--output", type=Path, metavar="FILE", required=True, help="the CSV file to write")
+    evaluate.add_argument("--coordinates", nargs="+", metavar="COLUMN", help="names, or positions from 0")
+    evaluate.add_argument("--gradient", action="store_true", help="add the gradient")
+    evaluate.add_argument("--std", action="store_true", help="add the standard deviation")
+    evaluate.add_argument("--fresh", action="store_true", help="replace FILE if it exists")
+
+    submit.add_argument("--site", default="generic", metavar="NAME", help="generic, eiger, or the path of a script")
+    submit.add_argument("--nodes", type=_count, metavar="N")
+    submit.add_argument("--tasks-per-node", type=_count, metavar="N")
+    submit.add_argument("--cpus-per-task", type=_count, metavar="N")
+    submit.add_argument("--array", type=_count, metavar="N", help="spread the cases of a study over N jobs")
+    for name, text in (("time", "the time limit"), ("account", None), ("partition", None), ("mpi", "srun's --mpi")):
+        submit.add_argument(f"--{name}", help=text)
+    submit.add_argument("--print", action="store_true", help="show the script instead of submitting it")
+    return parser
+
+
+@contextlib.contextmanager
+def _job() -> Iterator["Job"]:
+    """All ranks, with progress from the first. A stop signal is noted, and heeded at the next safe point."""
+    early: list[int] = []
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda number, _: early.append(number))
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No rank starts a thread for every core of the node.
+    from hpcdual.native.jit import compile_listeners
+    from hpcdual.parallel.job import Job
+    from hpcdual.parallel.launch import world
+    from hpcdual.tasks.progress import make_reporter
+
+    reporter = make_reporter()
+    job = Job(world(), reporter=reporter)
+    for number in _STOP_SIGNALS:  # Again, since MPI may have set its own.
+        signal.signal(number, lambda *_: setattr(job, "stop_requested", True))
+    job.stop_requested |= bool(early)
+    notice = "compiling for this machine; later runs start at once"
+    compile_listeners.append(functools.cache(lambda: job.reporter.say(notice)))
+    try:
+        with job.running():
+            yield job
+    except HpcdualError as error:
+        reporter.close()
+        job.reporter.say(f"error: {error}")
+        job.team.sum(0)  # A launcher may end all ranks when the first one exits.
+        raise SystemExit(error.exit_status) from None
+    finally:
+        reporter.close()
+
+
+def _run(job: "Job", arguments: argparse.Namespace) -> None:
+    from hpcdual.config.loading import load_config
+    from hpcdual.tasks.request import Request
+
+    config = job.team.from_root(lambda: load_config(arguments.config, arguments.set, arguments.output))
+    if arguments.ranks and not arguments.dry_run:
+        raise InputError("--ranks belongs to --dry-run; mpirun -n or srun starts ranks")
+    if arguments.part and (config.task != "study" or arguments.fresh):
+        raise InputError("--part is for 'task: study', and does not go with --fresh")
+    job.memory = config.memory_per_rank or job.memory
+    job.reporter.say(f"hpcdual {__version__}: {job.team.size} ranks × {job.threads} threads")
+    request = Request(config, arguments.config, arguments.fresh, arguments.dry_run, arguments.ranks, arguments.part)
+    if config.task == "study":
+        from hpcdual.tasks.study import run_study
+
+        run_study(job, request)
+    elif config.task == "surface":
+        from hpcdual.tasks.surface import run_surface
+
+        run_surface(job, request)
+    else:
+        from hpcdual.tasks.fit import run_fit
+
+        run_fit(job, request)
+
+
+def _dispatch(arguments: argparse.Namespace) -> None:
+    if arguments.command == "submit":
+        from hpcdual.tasks.submit import submit
+
+        submit(arguments)
+        return
+    with _job() as job:
+        if arguments.command == "run":
+            _run(job, arguments)
+        elif arguments.command == "evaluate":
+            from hpcdual.tasks.evaluate import run_evaluate
+
+            run_evaluate(job, arguments)
+        else:
+            from hpcdual.tasks.doctor import run_doctor
+
+            run_doctor(job)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    gc.set_threshold(200_000)  # Collections during the imports cost a tenth of a short run.
+    try:
+        _dispatch(arguments)
+    except HpcdualError as error:
+        print(f"hpcdual: error: {error}", file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        print("hpcdual: interrupted; the same command continues from the finished work", file=sys.stderr)
+        return 75
+    finally:
+        gc.freeze()  # So would the one at exit.
+    return 0

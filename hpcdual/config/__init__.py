@@ -1,0 +1,1 @@
+"""The config file: `schema` says what it may hold, and `loading` reads it."""

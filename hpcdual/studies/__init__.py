@@ -1,0 +1,1 @@
+"""The experiments of the paper: each measures one case of a sweep."""

@@ -1,0 +1,37 @@
+"""One point of a sweep, and what measuring it gives."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcdual.kernels.families import Kernel
+from hpcdual.operators.system import System
+from hpcdual.parallel.job import Job
+from hpcdual.samples import Samples
+from hpcdual.settings import Methods
+
+
+@dataclass(frozen=True)
+class Case:
+    """`parameters` are the swept values, `samples` are rank 0's, and `folder` is for this case's shards."""
+
+    parameters: dict[str, Any]
+    samples: Samples
+    kernel: Kernel
+    regularization: float
+    methods: Methods
+    power_steps: int
+    folder: Path
+
+    def system(self, job: Job) -> System:
+        return System(job, self.kernel, job.team.on_root(lambda: self.samples.points), self.regularization)
+
+
+@dataclass(frozen=True)
+class Result:
+    """A row of results.csv, and the arrays that pictures are drawn from. Rank 0's counts."""
+
+    row: dict[str, Any]
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)

@@ -1,0 +1,158 @@
+"""From a config to samples, targets and a recipe. Rank 0 only."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcdual.config.schema import Config, Data, KernelConfig, PerSite
+from hpcdual.errors import InputError
+from hpcdual.fitting import Recipe
+from hpcdual.io.dialect import same_name
+from hpcdual.io.files import fingerprint, format_bytes
+from hpcdual.io.tables import Column, Table, find_column, open_table
+from hpcdual.kernels.families import Gaussian, Kernel, Matern
+from hpcdual.parallel.job import Job
+from hpcdual.samples import Samples, list_rows
+
+# Keys that change how a run goes, but not what it computes.
+_INCIDENTAL: dict[str, Any] = {
+    **dict.fromkeys(("data", "output", "shards", "memory_per_rank", "report"), True),
+    "solver": {"max_iterations", "checkpoint_seconds"},
+    "evaluate": {"points", "coordinates"},
+}
+
+
+def size_limit(job: Job) -> float:
+    return job.resources.host_memory / 3
+
+
+def axis_names(dim: int) -> tuple[str, ...]:
+    return ("x", "y", "z")[:dim] if dim <= 3 else tuple(f"x{k}" for k in range(dim))
+
+
+def value_names(count: int) -> tuple[str, ...]:
+    return ("value",) if count == 1 else tuple(f"value{k}" for k in range(count))
+
+
+def _require_finite(points: np.ndarray, rows: np.ndarray) -> None:
+    if not np.isfinite(points).all():
+        bad = list_rows(rows[~np.isfinite(points).all(axis=1)])
+        raise InputError(f"row {bad} has a coordinate that is missing or not finite; correct or remove it")
+
+
+def _sample_columns(table: Table, data: Data) -> tuple[list[int], list[int], list[int]]:
+    """Unless named, the last column is the value and the others are the coordinates."""
+    coordinates = [find_column(table, column, "data.coordinates") for column in data.coordinates or ()]
+    values = [find_column(table, column, "data.values") for column in data.values or ()]
+    noise = [] if data.noise is None else [find_column(table, data.noise, "data.noise")]
+    rest = [k for k in range(table.width) if k not in coordinates + values + noise]
+    rest = [k for k in rest if table.names is None or table.names[k]]
+    if not values and (len(rest) == 1 or not coordinates):
+        values = [rest.pop()] if rest else []
+    if not coordinates and len(rest) <= 3:
+        coordinates = rest
+    if not coordinates or not values:
+        found = list(table.names[:30]) if table.names else f"0 to {table.width - 1}"
+        raise InputError(f"name the columns in data.coordinates and data.values; the file has {found}")
+    if len(set(coordinates)) < len(coordinates) or len(set(values)) < len(values):
+        raise InputError("a column is named twice in data.coordinates or in data.values")
+    return coordinates, values, noise
+
+
+def read_samples(job: Job, data: Data) -> tuple[Samples, list[int]]:
+    """The samples, and the positions of their coordinate columns."""
+    if uniform := data.uniform:
+        if (size := 8 * uniform.n * (uniform.dim + 1)) > size_limit(job):
+            raise InputError(f"data.uniform.n: {uniform.n:,} sites take {format_bytes(size)}, too much for this host")
+        points = np.random.default_rng(uniform.seed).random((uniform.n, uniform.dim))
+        names = tuple(map(str, data.values or ("ones",)))
+        made = [np.ones(uniform.n) if name == "ones" else np.sin(2 * np.pi * points).prod(axis=1) for name in names]
+        labels: dict[str, Any] = {"coordinate_names": axis_names(uniform.dim), "value_names": names}
+        return Samples(points, np.column_stack(made), np.arange(uniform.n), "data", **labels), [*range(uniform.dim)]
+    assert data.file is not None
+    wanted = [*(data.coordinates or ()), *(data.values or ())]
+    options = data.model_dump(include={"delimiter", "decimal", "encoding", "dataset"})
+    with open_table(data.file, limit=size_limit(job), wanted=wanted, **options) as table:
+        if not table.width:
+            raise InputError("the file holds no data")
+        coordinates, values, noise = _sample_columns(table, data)
+        numbers, rows = table.read(coordinates + values + noise)
+        if not len(rows):
+            raise InputError("the file holds no data")
+        points, measured = np.split(numbers, [len(coordinates)], axis=1)
+        _require_finite(points, rows)
+    for marker in data.no_data or ():
+        with np.errstate(over="ignore"):  # The file may hold the marker in single precision.
+            measured[(measured == marker) | (measured == float(np.float32(marker)))] = np.nan
+    labels = {
+        "coordinate_names": tuple(table.names[k] for k in coordinates) if table.names else axis_names(len(coordinates)),
+        "value_names": tuple(table.names[k] for k in values) if table.names else value_names(len(values)),
+        "noise": measured[:, -1].copy() if noise else None,
+        "geographic": data.geographic,
+    }
+    return Samples(points.copy(), measured[:, : len(values)].copy(), rows, str(data.file), **labels), coordinates
+
+
+def read_targets(
+    job: Job, path: Path, names: Sequence[str], positions: Sequence[int], given: Sequence[Column] | None
+) -> np.ndarray:
+    """The columns `given`, else those with the data's names, else all, else those at the data's positions."""
+    with open_table(path, limit=size_limit(job), wanted=given or names) as table:
+        if not table.width:
+            return np.empty((0, len(names)))
+        header = set(map(same_name, table.names or ()))
+        if given:
+            columns = list(given)
+        elif header & set(map(same_name, names)) or (header and tuple(names) != axis_names(len(names))):
+            columns = list(names)
+        else:
+            columns = list(range(len(names)) if table.width == len(names) else positions)
+        if len(columns) != len(names):
+            raise InputError(f"evaluate.coordinates: {len(names)} columns are needed, not {len(columns)}")
+        points, rows = table.read([find_column(table, column, "evaluate.coordinates") for column in columns])
+        _require_finite(points, rows)
+    return points
+
+
+def make_kernel(config: KernelConfig) -> Kernel:
+    if config.family == "gaussian":
+        return Gaussian(config.length_scale, config.rotation)
+    return Matern(config.nu or 0.5, config.length_scale, config.rotation)
+
+
+def make_recipe(config: Config, n: int) -> Recipe:
+    given, kernel = config.regularization, config.kernel
+    return Recipe(
+        kernel=make_kernel(kernel),
+        regularization=given.per_site * n if isinstance(given, PerSite) else None if given == "auto" else given,
+        trend=config.trend or "constant",
+        variance=None if kernel.variance == "auto" else kernel.variance,
+        anisotropy=None if kernel.anisotropy == "auto" else kernel.anisotropy,
+        seed=config.seed,
+        methods=config.methods,
+    )
+
+
+def resolved_config(config: Config, recipe: Recipe, info: dict[str, Any]) -> Config:
+    """The config that repeats the run, with numbers for what was chosen."""
+    kernel = recipe.kernel
+    chosen = {"length_scale": kernel.length_scale, "rotation": kernel.rotation, "variance": recipe.variance or "auto"}
+    chosen |= {"nu": kernel.nu if isinstance(kernel, Matern) else None, "anisotropy": isinstance(kernel.length_scale, tuple)}
+    used = info.get("preconditioner", {})
+    footprints = {key: used[key] for key in ("neighbors", "landmarks") if key in used}
+    return config.model_copy(
+        update={
+            "kernel": config.kernel.model_copy(update=chosen),
+            "regularization": recipe.regularization,
+            "trend": recipe.trend,
+            "preconditioner": config.preconditioner.model_copy(update=footprints),
+            "solver": config.solver.model_copy(update={"method": config.solver_method}),
+        }
+    )
+
+
+def run_identity(config: Config, data_identity: str) -> str:
+    """Settings at their defaults are left out, so that keys added by later releases do not change it."""
+    return fingerprint(data_identity, config.model_dump(exclude=_INCIDENTAL, exclude_defaults=True))

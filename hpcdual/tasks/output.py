@@ -1,0 +1,135 @@
+"""The output folder: whose it is, what may be replaced in it, and the files that every task writes."""
+
+import contextlib
+import errno
+import json
+import platform
+import shutil
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from hpcdual._version import __version__
+from hpcdual.config.loading import dump_config
+from hpcdual.config.schema import Config
+from hpcdual.errors import InputError, StorageError
+from hpcdual.io.files import PARTIAL, write_json, write_text
+from hpcdual.io.lock import locked
+from hpcdual.parallel.job import Job
+from hpcdual.parallel.launch import mpi_library
+
+_MARKER = ".run.json"
+_RESULTS = (
+    "summary.json", "config.yaml", "model.h5", "predictions.csv", "validation.csv", "grid.h5", "grid.xdmf",
+    "surface.ply", "surface_level_*.ply", "surface.png", "results.csv", "study_*.png", "report.html",
+)  # fmt: skip
+_WORK = ("shards/*-*.h5", "checkpoints/*-*.h5", "tiles/*-*.h5", "cases/*-*.h5")
+
+
+def _matches(folder: Path, patterns: Sequence[str]) -> list[Path]:
+    return [path for pattern in patterns for path in folder.glob(pattern)]
+
+
+class Output:
+    """Rank 0's hold on the folder. A run is known by its identity: its data and the settings that matter.
+
+    The results of another run stay until this one is about to write its own, so a late refusal costs
+    nothing. Work in progress is named by fingerprint, and that of two runs can lie side by side.
+    """
+
+    def __init__(self, folder: Path, identity: str, inputs: Sequence[Path], *, fresh: bool) -> None:
+        self.folder, self._identity, self._inputs, self._fresh = folder, identity, inputs, fresh
+        self._marker: dict[str, Any] = {}
+
+    def check(self) -> None:
+        """Touches nothing."""
+        folder = self.folder
+        if not next(path for path in (folder, *folder.parents) if path.exists()).is_dir():
+            raise InputError(f"output: {folder} is not a folder")
+        self._marker = {}
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            self._marker = dict(json.loads((folder / _MARKER).read_text()))
+        ours = self._identity in (*self._marker.get("results", ()), self._marker.get("pending"))
+        results = _matches(folder, _RESULTS)
+        for path in results:
+            is_resolved_config = path.name == "config.yaml" and self._marker
+            if not is_resolved_config and any(path.resolve() == given.resolve() for given in self._inputs):
+                raise InputError(f"output: the run would overwrite its own input {path}; choose another folder")
+        if (results or _matches(folder, _WORK)) and not (ours or self._fresh):
+            raise InputError(f"{folder} holds the results of another run: choose another --output, or add --fresh")
+
+    def _mark(self, **entries: Any) -> None:
+        self._marker = {"format": "hpcdual-run", "format_version": 1, "results": []} | self._marker | entries
+        write_json(self.folder / _MARKER, self._marker)
+
+    def join(self) -> None:
+        """Share the folder with other jobs of the same run, none of which writes results."""
+        self.check()
+        if self._identity not in (*self._marker.get("results", ()), self._marker.get("pending")):
+            self._mark(pending=self._identity)
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        self.check()
+        created = [path for path in (self.folder, *self.folder.parents) if not path.exists()]
+        with contextlib.ExitStack() as stack:
+            try:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(self.folder))
+            except OSError as error:
+                kind = StorageError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
+                raise kind(f"output: cannot write to {self.folder}: {error.strerror}") from None
+            self.check()
+            before = self._marker
+            again = self._fresh and self._identity in (*before.get("results", ()), before.get("pending"))
+            for path in _matches(self.folder, (f".*{PARTIAL}", f"*/.*{PARTIAL}", *_WORK * again)):
+                path.unlink()
+            self._mark(pending=self._identity)
+            try:
+                yield
+            except InputError:
+                if created and not _matches(self.folder, _RESULTS + _WORK):
+                    shutil.rmtree(self.folder, ignore_errors=True)
+                    with contextlib.suppress(OSError):
+                        for parent in created[1:]:
+                            parent.rmdir()
+                elif before:
+                    write_json(self.folder / _MARKER, before)
+                raise
+
+    def begin_results(self, config: Config, resolved_identity: str, keep: Sequence[str] = ()) -> None:
+        """Clear old results, and work whose name starts with none of `keep`. Then write the config."""
+        stale = [path for path in _matches(self.folder, _WORK) if not path.name.startswith(tuple(keep))]
+        another = self._identity not in self._marker["results"]
+        for path in _matches(self.folder, _RESULTS) + stale * another:
+            path.unlink()
+        self._mark(results=sorted({self._identity, resolved_identity, *self._marker["results"] * (not another)}), pending=None)
+        write_text(self.folder / "config.yaml", dump_config(config))
+
+
+@contextlib.contextmanager
+def holding(job: Job, output: Output) -> Iterator[None]:
+    """`Output.held` on rank 0, with its refusal raised on all ranks."""
+    with contextlib.ExitStack() as stack:
+        job.team.on_root(lambda: stack.enter_context(output.held()))
+        yield
+
+
+def summary(job: Job, task: str, results: dict[str, Any]) -> dict[str, Any]:
+    modules = ("numpy", "scipy", "numba", "h5py", "mpi4py")
+    versions = {name: sys.modules[name].__version__ for name in modules if name in sys.modules}
+    return {
+        "task": task,
+        **results,
+        "ranks": job.team.size,
+        "threads_per_rank": job.threads,
+        "resumed": bool(job.resumed),
+        "reused": job.resumed,
+        "warnings": job.warnings,
+        "seconds": sum(stage["seconds"] for stage in job.stages.values()),
+        "peak_memory_bytes": max(stage["peak_memory_bytes"] for stage in job.stages.values()),
+        "total_peak_memory_bytes": max(stage["total_peak_memory_bytes"] for stage in job.stages.values()),
+        "stages": job.stages,
+        "versions": {"hpcdual": __version__, "python": platform.python_version(), **versions, "mpi": mpi_library()},
+    }
