@@ -2,7 +2,7 @@
 
 from hpcdual.parallel.job import Job
 
-PROCESS = 250e6  # The interpreter, the libraries and compiled code.
+PROCESS = 230e6  # The interpreter, the libraries and compiled code.
 
 
 def driver_bytes(n: int, dim: int, columns: int) -> float:

@@ -92,6 +92,7 @@ class Solver:
             return None
         settings = self._methods.model_dump(exclude={"solver": {"max_iterations", "checkpoint_seconds"}})
         identity = fingerprint(self._system.fingerprint, values_identity, settings)
+        self._system.job.work_in_use.append(identity)
         return Checkpoints(self._system.sites, self._storage.checkpoints, identity)
 
     def _steps(self, state: State) -> Iterator[None]:

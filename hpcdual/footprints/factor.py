@@ -71,6 +71,7 @@ class Factor:
         self._landmarks = layout.landmarks.count if layout.landmarks else 0
         identity = fingerprint(system.fingerprint, layout.rule, layout.bounds, self._landmarks)
         self._shards = Shards(folder, identity, budget)
+        job.work_in_use.append(identity)
         blocks = np.arange(len(layout.costs))
         self._held = _deal(layout, blocks, team.size)[team.rank].tolist()
 
@@ -122,11 +123,11 @@ class Factor:
         wanted = wanted[np.diff(wanted, prepend=-1) > 0]
         self._places = {number: np.searchsorted(wanted, part) for number, part in rows.items()}
         self._halo = Exchange(team, system.sites.bounds, wanted[: len(wanted) - self._landmarks])
-        self._coarse = None
+        self.coarse = None
         if landmarks := self.layout.landmarks:
             gram = team.sum(gram)
             with team.together(), system.job.threaded_blas():
-                self._coarse = CoarseSolver(system.profile, landmarks, gram)
+                self.coarse = CoarseSolver(system.profile, landmarks, gram)
         nonzeros, jittered, gain, streamed = team.sum(sums)
         self.nonzeros, self.gain = int(nonzeros), gain / system.n
         self.details: dict[str, Any] = {
@@ -155,13 +156,20 @@ class Factor:
                     np.add.at(column, self._places[number], addition)
         return y
 
-    def _apply(self, mode: int, x: np.ndarray) -> np.ndarray:
+    def _extend(self, x: np.ndarray) -> np.ndarray:
+        """x on the halo, then the values at the landmarks that are most likely, given x at the sites."""
         n = self._halo.n_wanted
         extended = np.zeros((len(x), n + self._landmarks))
         self._halo.fetch(x, out=extended[:, :n])
-        if self._coarse:
-            extended[:, n:] = -self._coarse(self._system.team.sum(self._sweep(mode, extended)[:, n:]))
-        return self._halo.add_up(self._sweep(mode, extended)[:, :n])
+        if self.coarse:
+            extended[:, n:] = -self.coarse(self._system.team.sum(self._sweep(GRAM, extended)[:, n:]))
+        return extended
+
+    def at_landmarks(self, x: np.ndarray) -> np.ndarray:
+        return self._extend(x)[:, self._halo.n_wanted :]
+
+    def _apply(self, mode: int, x: np.ndarray) -> np.ndarray:
+        return self._halo.add_up(self._sweep(mode, self._extend(x))[:, : self._halo.n_wanted])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self._apply(FORWARD if self.layout.rule.method == "lagrange" else GRAM, x)

@@ -57,7 +57,7 @@ def choose_landmarks(system: System, turns: np.ndarray, wanted: int | str) -> La
         return None
     chosen = np.flatnonzero(turns < count)
     points = np.take(whole.points, chosen, axis=1)
-    shift = max(1e-4 * system.least_shift, 1e-13 * count)
+    shift = max(1e-4 * system.least_shift, 1e-12 * count)
     neighbors = min(_NEIGHBORS.get(system.dim, 40), count)
     landmarks = Landmarks(points, Finder(points, whole.keys[chosen]), shift, neighbors)
     pays = wanted != "auto" or _noise_share(system.profile, landmarks, system.whole_shift[chosen]) > 0.04

@@ -55,6 +55,10 @@ class Patch:
     shift: np.ndarray
 
 
+def default_neighbors(method: str, dim: int, with_landmarks: bool) -> int:
+    return _DEFAULT_NEIGHBORS.get(dim, (60, 60))[with_landmarks] if method == "multiscale" else 80
+
+
 def kappa_radius(system: System, kappa: float) -> float:
     """κ h |log h|, with the fill distance h taken on the sites scaled to the unit box. Rank 0 only."""
     whole, width = system.sites.whole, float(np.ptp(system.sites.whole.points, axis=1).max()) or 1.0
@@ -77,7 +81,7 @@ class Plan:
         elif settings.kappa is not None:
             radius = kappa_radius(system, settings.kappa)
         else:
-            default = _DEFAULT_NEIGHBORS.get(system.dim, (60, 60))[landmarks is not None] if multiscale else 80
+            default = default_neighbors(settings.method, system.dim, landmarks is not None)
             neighbors = min(settings.neighbors or default, system.n)
         self.layout = self._blocks(Rule(settings.method, neighbors, radius, settings.tolerance), landmarks)
 

@@ -1,5 +1,6 @@
 """The kernels that users choose from. All have K(x, x) = 1."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -41,6 +42,20 @@ def rotation_matrix(degrees: Numbers, dim: int) -> np.ndarray:
     return matrix
 
 
+def lengths_and_rotation(metric: np.ndarray) -> tuple[np.ndarray, Numbers | None]:
+    """The length scales and angles for which r/δ = |metric · (x - y)|, with the least turn of the axes."""
+    dim = len(metric)
+    if dim > 3:
+        return 1 / np.linalg.norm(metric, axis=0), None
+    _, inverse_lengths, axes = np.linalg.svd(metric)
+    order = list(max(itertools.permutations(range(dim)), key=lambda rows: np.abs(axes[list(rows)]).trace()))
+    turn = axes[order].T * np.where(axes[order].diagonal() < 0, -1, 1)
+    angles = [np.arctan2(turn[1, 0], turn[0, 0])]
+    if dim == 3:
+        angles += [-np.arcsin(turn[2, 0]), np.arctan2(turn[2, 1], turn[2, 2])]
+    return 1 / inverse_lengths[order], math.degrees(angles[0]) if dim == 2 else tuple(map(math.degrees, angles))
+
+
 class Kernel:
     """A radial kernel of the distance r/δ, with one length scale δ or one for each (rotated) axis."""
 
@@ -53,6 +68,8 @@ class Kernel:
             lengths = _numbers("length_scale", self.length_scale, positive=True)
             object.__setattr__(self, "length_scale", lengths)
         if self.rotation is not None:
+            if isinstance(self.length_scale, str):
+                raise InputError("kernel.rotation needs numbers for kernel.length_scale; 'auto' finds its own")
             object.__setattr__(self, "rotation", _numbers("rotation", self.rotation, positive=False))
 
     def __call__(self, x: ArrayLike, y: ArrayLike | None = None) -> np.ndarray:

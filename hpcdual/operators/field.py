@@ -147,6 +147,22 @@ def grid_field(
     return Field(job, profile, sources, cube, depth=depth, leaf_size=leaf_size, tolerance=tolerance, region=region)
 
 
+def scattered_field(
+    job: Job, profile: Profile, sources: Sources, box: Box, count: int, tolerance: float, region: Callable[[int], Box]
+) -> Field:
+    """A field for `count` points that are spread over a box or a sheet in it. Collective."""
+
+    def plan() -> tuple[Cube, int, int]:
+        corners = np.array([*bounding_box(sources.points.T), *box])
+        cube = Cube.around(corners.min(axis=0), corners.max(axis=0))
+        leaf_size = default_leaf_size(cube.dim, tolerance)
+        cells = cube.width / max((box[1] - box[0]).max(), 1e-300) * np.sqrt(count / leaf_size)
+        return cube, int(np.clip(np.log2(cells) + 2, 1, DEPTH[cube.dim])), leaf_size
+
+    cube, depth, leaf_size = job.team.from_root(plan)
+    return Field(job, profile, sources, cube, depth=depth, leaf_size=leaf_size, tolerance=tolerance, region=region)
+
+
 def field_at(job: Job, profile: Profile, sources: Sources, targets: np.ndarray, tolerance: float) -> np.ndarray:
     """The values (c, M) at targets (d, M). Collective; arguments and result are rank 0's."""
     team = job.team
@@ -163,7 +179,8 @@ def field_at(job: Job, profile: Profile, sources: Sources, targets: np.ndarray, 
     for group in groups or [None, None]:
         part = np.take(targets, group, axis=1) if team.is_root else targets
         direct = team.from_root(lambda part=part: _is_direct(sources, part))  # type: ignore[misc]
-        values = (_directly if direct else _by_multipoles)(job, profile, sources, part, tolerance)
+        problem = job, profile, sources, part
+        values = field_directly(*problem) if direct else _by_multipoles(*problem, tolerance)
         if team.is_root:
             result[:, group] = values
     return result
@@ -174,8 +191,8 @@ def _is_direct(sources: Sources, targets: np.ndarray) -> bool:
     return bool(n * m <= DIRECT_PAIRS.get(dim, np.inf) or min(n, m) <= 400)
 
 
-def _directly(job: Job, profile: Profile, sources: Sources, targets: np.ndarray, tolerance: float) -> np.ndarray:
-    """The shorter side goes to every rank, and the longer one is shared out."""
+def field_directly(job: Job, profile: Profile, sources: Sources, targets: np.ndarray) -> np.ndarray:
+    """As `field_at`, by direct sums. The shorter side goes to every rank, and the longer is shared out."""
     team = job.team
     by_source = team.from_root(lambda: sources.points.shape[1] > targets.shape[1])
 

@@ -13,9 +13,16 @@ from hpcdual.parallel.job import Job
 class System:
     """Collective. Rank 0 gives the points (N, d) in the user's units and λ, one number or one per site."""
 
-    def __init__(self, job: Job, kernel: Kernel, points: np.ndarray, regularization: float | np.ndarray) -> None:
+    def __init__(
+        self,
+        job: Job,
+        kernel: Kernel,
+        points: np.ndarray,
+        regularization: float | np.ndarray,
+        origin: np.ndarray | None = None,
+    ) -> None:
         self.job, self.team, self.kernel, self.profile = job, job.team, kernel, kernel._profile
-        scaled = job.team.on_root(lambda: kernel._scale(points - points[0]))
+        scaled = job.team.on_root(lambda: kernel._scale(points - (points[0] if origin is None else origin)))
         self.sites = Sites(job.team, scaled)
         self.n, self.dim = self.sites.n, self.sites.dim
         self._given = np.broadcast_to(np.asarray(regularization, float), (1, self.n)) if self.team.is_root else None

@@ -62,6 +62,7 @@ class Job:
         self.stages: dict[str, dict[str, float]] = {}
         self.warnings: list[str] = []
         self.resumed: dict[str, int] = {}
+        self.work_in_use: list[str] = []  # The fingerprints of the stored pieces that this job relies on.
         self.stop_requested = False
         self._stage: str | None = None
 

@@ -24,7 +24,7 @@ _RESULTS = (
     "summary.json", "config.yaml", "model.h5", "predictions.csv", "validation.csv", "grid.h5", "grid.xdmf",
     "surface.ply", "surface_level_*.ply", "surface.png", "results.csv", "study_*.png", "report.html",
 )  # fmt: skip
-_WORK = ("shards/*-*.h5", "checkpoints/*-*.h5", "tiles/*-*.h5", "cases/*-*.h5")
+_WORK = tuple(f"{folder}/*{'[0-9a-f]' * 12}*.h5" for folder in ("shards", "checkpoints", "tiles", "cases"))
 
 
 def _matches(folder: Path, patterns: Sequence[str]) -> list[Path]:
@@ -99,8 +99,9 @@ class Output:
                 raise
 
     def begin_results(self, config: Config, resolved_identity: str, keep: Sequence[str] = ()) -> None:
-        """Clear old results, and work whose name starts with none of `keep`. Then write the config."""
-        stale = [path for path in _matches(self.folder, _WORK) if not path.name.startswith(tuple(keep))]
+        """Clear old results, and another run's work unless its fingerprint is in `keep`. Write the config."""
+        in_use = {identity[:12] for identity in (*keep, self._identity)}
+        stale = [path for path in _matches(self.folder, _WORK) if in_use.isdisjoint(path.stem.split("-"))]
         another = self._identity not in self._marker["results"]
         for path in _matches(self.folder, _RESULTS) + stale * another:
             path.unlink()

@@ -16,6 +16,7 @@ class Request:
     dry_run: bool = False
     ranks: int | None = None
     part: tuple[int, int] | None = None
+    quiet: bool = False
 
     @property
     def inputs(self) -> list[Path]:

@@ -137,14 +137,14 @@ def run_study(job: Job, request: Request) -> None:
         sweep = whole or light
     output = Output(config.output, sweep.identity, request.inputs, fresh=request.fresh)
     if request.dry_run:
-        team.on_root(lambda: _describe(sweep, output))
+        team.on_root(output.check if request.quiet else lambda: _describe(sweep, output))
         return
     if request.part:  # The tasks of a job array share the folder. Each writes only its own cases.
         team.on_root(output.join)
         _measure(job, sweep, sweep.cases[request.part[0] :: request.part[1]], None)
         return
     with holding(job, output):
-        team.on_root(lambda: output.begin_results(config, sweep.identity, [sweep.identity[:12]]))
+        team.on_root(lambda: output.begin_results(config, sweep.identity))
         _measure(job, sweep, sweep.cases, config.output / "results.csv")
         failed = team.from_root(lambda: _conclude(job, sweep))
     if failed:

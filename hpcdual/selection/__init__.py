@@ -1,0 +1,1 @@
+"""Choosing the kernel's parameters and λ by maximum likelihood."""

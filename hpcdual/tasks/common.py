@@ -1,0 +1,105 @@
+"""The steps that `task: fit` and `task: surface` share. All are collective unless they say otherwise."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcdual.config.schema import Config
+from hpcdual.errors import InputError
+from hpcdual.fitting import Recipe, fit_model, resolve
+from hpcdual.geometry.grid import Grid
+from hpcdual.gridding import StoredGrid
+from hpcdual.io.files import require_disk, write_json
+from hpcdual.io.grids import write_grid
+from hpcdual.io.pieces import read_piece, write_piece
+from hpcdual.model import Model
+from hpcdual.parallel.job import Job
+from hpcdual.samples import Samples
+from hpcdual.solve import Storage
+from hpcdual.tasks.output import summary
+
+
+def make_grid(config: Config, low: np.ndarray, high: np.ndarray, points: int | tuple[int, ...]) -> Grid:
+    """Over `evaluate.bounds`, or else the given box. Not collective."""
+    bounds, dim = config.evaluate.bounds, len(low)
+    if dim > 3:
+        raise InputError(f"evaluate.grid is for up to 3 dimensions, not {dim}; use evaluate.points")
+    if not isinstance(points, int) and len(points) != dim:
+        raise InputError(f"evaluate.grid has {len(points)} entries, but the data have {dim} axes")
+    if bounds is not None:
+        if len(bounds) != dim or any(first > last for first, last in bounds):
+            raise InputError(f"evaluate.bounds needs {dim} pairs [lowest, highest]")
+        low, high = np.array(bounds).T
+    grid = Grid.over(low, high, points)
+    if config.data.geographic:  # Cubic cells may reach past the data, but not past a pole.
+        south, north = grid.origin[1], grid.origin[1] + grid.spacing[1] * (grid.shape[1] - 1)
+        if max(-south, north) > 90:
+            if max(-low[1], high[1]) > 90:
+                raise InputError("evaluate.bounds: latitudes lie between -90 and 90")
+            grid = Grid.over(low + 1e-12, high - 1e-12, grid.shape)
+    return grid
+
+
+def require_grid_room(config: Config, grid: Grid, arrays: int) -> None:
+    """Tiles and grid.h5 lie side by side for a moment. Not collective."""
+    stored = sum(path.stat().st_size for path in (*config.output.glob("tiles/*.h5"), *config.output.glob("grid.h5")))
+    require_disk(config.output, 16.0 * grid.size * arrays - stored, f"a grid of {grid.size:,} points", "lower evaluate.grid")
+
+
+def choose_parameters(job: Job, config: Config, samples: Samples, recipe: Recipe, identity: str) -> tuple[Recipe, dict[str, Any]]:
+    """`resolve`, with its result kept for a rerun."""
+    path = config.output / "checkpoints" / f"selection-{identity[:12]}.h5"
+    if stored := job.team.from_root(lambda: read_piece(path, identity)):
+        job.note_resumed("selections", 1)
+        kernel, chosen, details = json.loads(stored["selection"].tobytes())
+        return replace(recipe, kernel=replace(recipe.kernel, **kernel), **chosen), details  # type: ignore[type-var]
+    recipe, details = resolve(job, samples, recipe)
+    if details:
+        job.reporter.say(f"chose {recipe.kernel} and regularization {recipe.regularization}")
+        chosen = {"regularization": recipe.regularization, "variance": recipe.variance}
+        text = json.dumps([vars(recipe.kernel), chosen, details]).encode()
+        job.team.on_root(lambda: write_piece(path, identity, {"selection": np.frombuffer(text, np.uint8)}))
+    return recipe, details
+
+
+def fit_and_keep(job: Job, config: Config, samples: Samples, recipe: Recipe) -> tuple[Model, dict[str, Any]]:
+    storage = Storage(config.shards or config.output / "shards", config.output / "checkpoints")
+    model, info = fit_model(job, samples, recipe, storage)
+    job.reporter.say(f"{info['iterations']} iterations, verified residual {info['verified_residual']:.1e}")
+    return model, info
+
+
+def assemble_grid(config: Config, model: Model, stored: StoredGrid, kinds: tuple[str, ...]) -> None:
+    """Write grid.h5 from the tiles. Rank 0 only."""
+    keys = [(f"{kind}_{k}" if k else kind, kind, k) for kind in kinds for k in range(len(model.value_names))]
+    labels = {key: model.value_names[k] + "_std" * (kind == "std") for key, kind, k in keys}
+    pieces = ((tile, stored.read(tile)) for tile in stored.tiles)
+    tiles = ((tile, {key: arrays[kind][k] for key, kind, k in keys}) for tile, arrays in pieces)
+    write_grid(config.output / "grid.h5", stored.grid, model.coordinate_names, labels, tiles)
+
+
+def describe_grid(grid: Grid) -> dict[str, Any]:
+    return {"shape": grid.shape, "origin": grid.origin, "spacing": grid.spacing}
+
+
+def conclude(job: Job, config: Config, results: dict[str, Any], figures: list[Any]) -> None:
+    """Write report.html, and last of all summary.json."""
+
+    def write() -> None:
+        record = summary(job, config.task, results)
+        if config.report:
+            from hpcdual.report.page import write_report
+
+            write_report(config.output / "report.html", record, figures)
+        write_json(config.output / "summary.json", record)
+        job.reporter.say(f"results are in {config.output}")
+
+    job.team.on_root(write)
+
+
+def describe_recipe(config: Config) -> dict[str, Any]:
+    """Of a resolved config."""
+    kernel = config.kernel.model_dump(include={"family", "nu", "length_scale", "rotation"}, exclude_none=True)
+    return {"kernel": kernel, "regularization": config.regularization, "trend": config.trend}

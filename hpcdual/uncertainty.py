@@ -1,0 +1,131 @@
+"""Kriging standard deviations at a cost that grows like N + M.
+
+A target is kriged from its nearest sites and its nearest landmarks, which leaves the variance v and
+gives the landmarks the weights w. The landmarks themselves are uncertain: given all the data, their
+covariance is the multiscale factor's coarse matrix S. The trend's coefficients have the covariance
+(PᵀMP)⁻¹, with M the preconditioner. With u the part of the trend's functions that kriging misses,
+
+    variance = σ² (v + wᵀ S w + uᵀ (PᵀMP)⁻¹ u).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcdual.footprints.factor import Factor
+from hpcdual.footprints.landmarks import Landmarks, affordable_landmarks
+from hpcdual.footprints.local import Footprints, assemble, newton_columns
+from hpcdual.geometry.neighbours import Finder, Neighbours
+from hpcdual.geometry.points import bounding_box
+from hpcdual.geometry.polynomials import Polynomials
+from hpcdual.geometry.tree import Cube
+from hpcdual.model import Model
+from hpcdual.operators.system import System
+from hpcdual.parallel.job import Job
+from hpcdual.settings import PreconditionerSettings
+
+_NEIGHBORS = {1: 40, 2: 64}
+_NEIGHBORS_BEYOND = 96
+_BATCH = 2048
+
+
+@dataclass(frozen=True)
+class _Coarse:
+    landmarks: Landmarks
+    covariance: np.ndarray
+    trend: Polynomials  # Combined so that its coefficients are independent and of variance 1.
+    trend_at_landmarks: np.ndarray
+
+
+def _coarse_part(job: Job, model: Model) -> _Coarse:
+    team = job.team
+    positions = team.on_root(lambda: model._positions(model.points))
+    shift = model.regularization if team.is_root else 0.0
+    system = System(job, team.from_root(lambda: model.kernel), positions, shift, team.on_root(lambda: model._trend.centre))
+    count = max(affordable_landmarks(system.n), min(system.n, 750))
+    factor = Factor(system, PreconditionerSettings(landmarks=count))
+    basis = team.from_root(lambda: Polynomials.orthonormal(positions, model._trend.degree))
+    functions = system.sites.scatter(team.on_root(lambda: basis(positions)))
+    values, vectors = np.linalg.eigh(team.dot(factor(functions)[:, None], functions))
+    whitening = (vectors / np.sqrt(np.maximum(values, 1e-300))).T
+    assert factor.coarse and factor.layout.landmarks
+    covariance = factor.coarse.half @ factor.coarse.half.T
+    return _Coarse(factor.layout.landmarks, covariance, basis.combine(whitening), whitening @ factor.at_landmarks(functions))
+
+
+class Uncertainty:
+    """Making it is collective, with rank 0's model, of which every rank gets a copy. Its methods are not.
+
+    A `local` one leaves out the landmarks and the trend and takes fewer sites. It needs no set-up.
+    """
+
+    def __init__(self, job: Job, model: Model, *, local: bool = False) -> None:
+        self._coarse = None if local else _coarse_part(job, model)
+        self._model = model = job.team.broadcast(model)
+        scaled = model._scaled(model.points)
+        self._cube = Cube.around(*bounding_box(scaled.T))
+        self._order, keys = self._cube.sort(scaled)
+        self._points = np.take(scaled, self._order, axis=1)
+        self._shift = np.broadcast_to(model.regularization, len(keys))[self._order]
+        self._finder = Finder(self._points, keys)
+        self._count = min(_NEIGHBORS.get(len(scaled), _NEIGHBORS_BEYOND) // (1 + local), len(keys))
+
+    def _krige(self, targets: np.ndarray, near: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variance that is left at each target, and the weights of its landmarks and then its sites."""
+        rows, local = np.unique(near, return_inverse=True)
+        parts = [(self._points[:, rows], self._shift[rows]), (targets, np.ones(len(near)))]  # The 1 keeps pivots large.
+        if self._coarse:
+            landmarks = self._coarse.landmarks
+            parts.append((landmarks.points, np.full(landmarks.count, landmarks.shift)))
+        neighbours = Neighbours(np.arange(len(near) + 1) * near.shape[1], local.ravel())
+        offsets, members = assemble(len(rows) + np.arange(len(near)), neighbours, marks + len(rows) + len(near))
+        points, shift = (np.ascontiguousarray(np.hstack(arrays)) for arrays in zip(*parts, strict=True))
+        columns = np.empty((len(near), len(members) // len(near)))
+        newton_columns(self._model.kernel._profile, Footprints(points, shift, offsets, members), np.arange(len(near)), columns.ravel())
+        return np.maximum(columns[:, -1] ** -2 - 1, 0), -columns[:, :-1] / columns[:, -1:]
+
+    def _variances(self, points: np.ndarray) -> np.ndarray:
+        model, coarse = self._model, self._coarse
+        targets = model._scaled(points)
+        near = self._finder.search(targets, count=self._count).indices.reshape(len(points), -1)
+        marks = coarse.landmarks.nearest(targets) if coarse else near[:, :0]
+        variances, weights = self._krige(targets, near, marks)
+        if coarse:
+            on_marks, on_sites = np.split(weights, [marks.shape[1]], axis=1)
+            variances += np.einsum("ti,tij,tj->t", on_marks, coarse.covariance[marks[:, :, None], marks[:, None]], on_marks)
+            rows, local = np.unique(near, return_inverse=True)
+            missed = coarse.trend(model._positions(points)) - np.vecdot(coarse.trend_at_landmarks[:, marks], on_marks)
+            missed -= np.vecdot(coarse.trend(model._positions(model.points[self._order[rows]]))[:, local], on_sites)
+            variances += (missed**2).sum(axis=0)
+        return variances
+
+    def __call__(self, job: Job, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
+        """The standard deviations (c, M) at points (M, d) in the user's units."""
+        order = self._cube.sort(self._model._scaled(points))[0]
+        batches = [order[start : start + _BATCH] for start in range(0, len(order), _BATCH)]
+        variances = np.empty(len(points))
+        variances[order] = np.concatenate([[], *job.map(lambda batch: self._variances(points[batch]), batches)])
+        return np.sqrt(self._model.variance[:, None] * (variances + noise * self._model._noise))
+
+    def leave_one_out(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some sites' values (c, rows) kriged from their neighbours alone, and the spread to expect of the errors."""
+        model, positions = self._model, np.empty_like(self._order)
+        positions[self._order] = np.arange(len(positions))
+        own = positions[rows]
+        near = self._finder.search(self._points[:, own], count=self._count).indices.reshape(len(own), -1)
+        itself = (near == own[:, None]).argmax(axis=1)
+        near = near[np.arange(near.shape[1]) != itself[:, None]].reshape(len(own), -1)
+        variances, weights = self._krige(self._points[:, own], near, near[:, :0])
+
+        def trend(sites: np.ndarray) -> np.ndarray:
+            return model._trend(model._positions(model.points[self._order[sites.ravel()]])).reshape(-1, *sites.shape)
+
+        predicted = trend(own) + np.vecdot(values.T[:, self._order[near]] - trend(near), weights)
+        return predicted, np.sqrt(model.variance[:, None] * (variances + self._shift[own]))
+
+
+def predict_std(job: Job, uncertainty: Uncertainty, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
+    """Shape (M, c). Collective; the points and the result are rank 0's."""
+    team = job.team
+    own = team.deal(lambda rank: np.array_split(points, team.size)[rank])
+    return np.hstack(team.gather(uncertainty(job, own, noise=noise)) or [np.empty((0, 0))]).T
