@@ -112,9 +112,11 @@ class Surface(Section):
     box_points: Natural | None = None
     offset_points: Natural | None = None
     offset: Positive | None = None
-    levels: Reals = (0.0,)
+    box: Literal["grid", "bounding"] = "grid"
+    levels: Annotated[Reals, Field(max_length=100)] = (0.0,)
+    level_unit: Positive | None = None
     padding: NonNegative | None = None
-    write_grid: bool = False
+    write_grid: bool = True
 
 
 class Study(Section):

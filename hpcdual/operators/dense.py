@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcdual.geometry.sites import Sites
 from hpcdual.kernels.profile import Profile
+from hpcdual.operators import LinearMap
 from hpcdual.parallel.exchange import split_evenly
 from hpcdual.parallel.job import Job
 
@@ -22,6 +23,13 @@ def direct_sum(
 def exact_rows(job: Job, sites: Sites, profile: Profile, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(Ax)[rows] on every rank, by direct summation. Collective."""
     return job.team.sum(direct_sum(job, profile, sites.pick(sites.points, rows), sites.points, x))
+
+
+def sampled_error(job: Job, sites: Sites, profile: Profile, operator: LinearMap) -> float:
+    """‖Ãx - Ax‖/‖Ax‖ for a random x, on up to 500 rows. Collective."""
+    x, rows = sites.random(0), np.arange(0, sites.n, -(-sites.n // 500))
+    exact = exact_rows(job, sites, profile, x, rows)
+    return float(np.linalg.norm(sites.pick(operator(x), rows) - exact) / np.linalg.norm(exact))
 
 
 class Dense:

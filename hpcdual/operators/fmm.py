@@ -12,7 +12,7 @@ from hpcdual.operators.multipole.expansion import Expansions, build_expansions
 from hpcdual.operators.multipole.hierarchy import FarField, Hierarchy
 from hpcdual.operators.multipole.interactions import Interactions, find_interactions
 from hpcdual.operators.multipole.near import NearField
-from hpcdual.operators.multipole.translation import group_by
+from hpcdual.operators.multipole.plan import Plan
 from hpcdual.parallel.exchange import Exchange, split_by_cost
 from hpcdual.parallel.job import Job
 
@@ -23,61 +23,6 @@ def default_leaf_size(dim: int, tolerance: float) -> int:
     """Balances near and far field: the ranks grow with the digits wanted."""
     digits = max(-np.log10(tolerance), 3)
     return int({1: 32, 2: 24 + 5 * digits, 3: 40 * digits}[dim])
-
-
-@dataclass(frozen=True)
-class _Share:
-    """One rank's work, in its own numbering of boxes and sites."""
-
-    tree: Tree
-    boxes: np.ndarray
-    sites: np.ndarray
-    interactions: Interactions
-
-
-class _Plan:
-    """Rank 0's division of the pairs: runs in tree order of equal cost, for near and far field apart."""
-
-    def __init__(self, sites: Sites, tree: Tree, expansions: Expansions) -> None:
-        self._sites, self._tree = sites, tree
-        costs = expansions.costs(tree.level[-1] + 1)
-        near, far = find_interactions(tree, None, costs, expansions.reach / sites.cube.width)
-        sizes = np.column_stack([tree.count, costs[tree.level, 0]]).ravel()
-        self._near = self._split(near, near[:, 0] >> 1, (sizes[near[:, 0]] + 4) * sizes[near[:, 1]])
-        self._far = self._split(far, far[:, 0], costs[:, 1][tree.level][far[:, 0]])
-
-    def _split(self, pairs: np.ndarray, boxes: np.ndarray, costs: np.ndarray) -> list[np.ndarray]:
-        size, n_boxes = self._sites.team.size, len(self._tree.start)
-        if size == 1:
-            return [pairs]
-        in_order = np.argsort(self._tree.start, kind="stable")
-        bounds = split_by_cost(np.bincount(boxes, costs, n_boxes)[in_order], size)
-        ranks = np.empty(n_boxes, np.int64)
-        ranks[in_order] = np.repeat(np.arange(size), np.diff(bounds))
-        offsets, order = group_by(ranks[boxes], size)
-        return np.split(np.take(pairs, order, axis=0), offsets[1:-1])
-
-    def share(self, rank: int) -> _Share:
-        tree, own, near, far = self._tree, self._sites.share(rank), self._near[rank], self._far[rank]
-        parts = np.zeros((len(tree.start), 2), bool)
-        parts.ravel()[near] = True
-        needed = parts.any(axis=1) | ((tree.start < own.stop) & (tree.start + tree.count > own.start))
-        needed[far] = True
-        boxes, number = np.flatnonzero(needed), (np.cumsum(needed) - 1).astype(np.int32)
-        starts = np.append(tree.start[parts[:, 0]], own.start)
-        stops = np.append((tree.start + tree.count)[parts[:, 0]], own.stop)
-        sites = _union(starts, stops)
-        local = Tree(*(column[boxes] for column in tree))
-        first, last = np.searchsorted(sites, [local.start, local.start + local.count])
-        local = local._replace(start=first, count=last - first, parent=number[local.parent])
-        return _Share(local, boxes, sites, Interactions(2 * number[near >> 1] + (near & 1), number[far]))
-
-
-def _union(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    order = np.argsort(starts)
-    stops = np.maximum.accumulate(stops[order])
-    starts = np.maximum(starts[order], np.concatenate([[0], stops[:-1]]))
-    return concatenate_ranges(starts, stops - starts)
 
 
 class FastMultipole:
@@ -97,7 +42,7 @@ class FastMultipole:
         tree = team.on_root(lambda: build_tree(sites.whole.keys, dim, leaf_size))
         depth = int(tree.level[-1]) + 1 if team.is_root and not direct else 0
         expansions = build_expansions(job, profile, sites.cube, tree, depth, tolerance)
-        plan = team.on_root(lambda: _Plan(sites, tree, expansions))
+        plan = team.on_root(lambda: Plan(sites, tree, expansions))
         share = team.deal(lambda rank: plan.share(rank))
         owners = team.from_root(lambda: _owners(tree, sites.bounds, list(expansions.levels)))
 

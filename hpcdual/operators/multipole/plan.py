@@ -1,0 +1,73 @@
+"""Dealing the pairs of cells to the ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcdual.geometry.sites import Sites
+from hpcdual.geometry.tree import Tree, concatenate_ranges
+from hpcdual.operators.multipole.expansion import Expansions
+from hpcdual.operators.multipole.interactions import Interactions, find_interactions
+from hpcdual.operators.multipole.translation import group_by
+from hpcdual.parallel.exchange import split_by_cost
+
+
+@dataclass(frozen=True)
+class Share:
+    """One rank's work, in its own numbering of boxes and sites."""
+
+    tree: Tree
+    boxes: np.ndarray
+    sites: np.ndarray
+    interactions: Interactions
+
+
+class Plan:
+    """Rank 0's division of the pairs: runs in tree order of equal cost, for near and far field apart.
+
+    `most_rank` is for an operator that compresses the blocks of the near list.
+    """
+
+    def __init__(self, sites: Sites, tree: Tree, expansions: Expansions, most_rank: float = np.inf) -> None:
+        self._sites, self._tree = sites, tree
+        costs = expansions.costs(tree.level[-1] + 1)
+        near, far = find_interactions(tree, None, costs, expansions.reach / sites.cube.width)
+        sizes = np.column_stack([tree.count, costs[tree.level, 0]]).ravel()
+        longer, shorter = sizes[near[:, 0]], sizes[near[:, 1]]
+        self._near = self._split(near, near[:, 0] >> 1, (longer + 4) * np.minimum(shorter, most_rank))
+        self._far = self._split(far, far[:, 0], costs[:, 1][tree.level][far[:, 0]])
+
+    def _split(self, pairs: np.ndarray, boxes: np.ndarray, costs: np.ndarray) -> list[np.ndarray]:
+        size, n_boxes = self._sites.team.size, len(self._tree.start)
+        if size == 1:
+            return [pairs]
+        in_order = np.argsort(self._tree.start, kind="stable")
+        bounds = split_by_cost(np.bincount(boxes, costs, n_boxes)[in_order], size)
+        ranks = np.empty(n_boxes, np.int64)
+        ranks[in_order] = np.repeat(np.arange(size), np.diff(bounds))
+        offsets, order = group_by(ranks[boxes], size)
+        return np.split(np.take(pairs, order, axis=0), offsets[1:-1])
+
+    def share(self, rank: int) -> Share:
+        tree, own, near, far = self._tree, self._sites.share(rank), self._near[rank], self._far[rank]
+        parts = np.zeros((len(tree.start), 2), bool)
+        parts.ravel()[near] = True
+        needed = parts.any(axis=1) | ((tree.start < own.stop) & (tree.start + tree.count > own.start))
+        needed[far] = True
+        boxes, number = np.flatnonzero(needed), (np.cumsum(needed) - 1).astype(np.int32)
+        starts = np.append(tree.start[parts[:, 0]], own.start)
+        stops = np.append((tree.start + tree.count)[parts[:, 0]], own.stop)
+        sites = _union(starts, stops)
+        local = Tree(*(column[boxes] for column in tree))
+        first, last = np.searchsorted(sites, [local.start, local.start + local.count])
+        local = local._replace(start=first, count=last - first, parent=number[local.parent])
+        return Share(local, boxes, sites, Interactions(2 * number[near >> 1] + (near & 1), number[far]))
+
+
+def _union(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    order = np.argsort(starts)
+    stops = np.maximum.accumulate(stops[order])
+    starts = np.maximum(starts[order], np.concatenate([[0], stops[:-1]]))
+    return concatenate_ranges(starts, stops - starts)
+
+

@@ -1,0 +1,1 @@
+"""Implicit surfaces: from a scan to signed distances, and from a fitted function to meshes."""

@@ -1,0 +1,104 @@
+"""Triangle meshes: repair, orientation and signed distances."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from hpcdual.errors import InputError
+
+
+class Mesh(NamedTuple):
+    vertices: np.ndarray
+    faces: np.ndarray
+
+    @property
+    def area_normals(self) -> np.ndarray:
+        a, b, c = (self.vertices[corner] for corner in self.faces.T)
+        return np.cross(b - a, c - a) / 2
+
+    @property
+    def volume(self) -> float:
+        return float(np.vecdot(self.area_normals, self.vertices[self.faces[:, 0]] - self.vertices[0]).sum() / 3)
+
+    @property
+    def is_watertight(self) -> bool:
+        """Every edge has two faces, which run along it in opposite directions."""
+        starts, ends = self.faces.ravel(), np.roll(self.faces, 1, axis=1).ravel()
+        forward, backward = np.sort(starts * len(self.vertices) + ends), np.sort(ends * len(self.vertices) + starts)
+        return bool(np.array_equal(forward, backward) and np.diff(forward).all())
+
+    def compact(self) -> "Mesh":
+        used = np.zeros(len(self.vertices), bool)
+        used[self.faces] = True
+        return Mesh(self.vertices[used], (np.cumsum(used) - 1)[self.faces])
+
+    def winding(self, points: np.ndarray) -> np.ndarray:
+        """The generalised winding number: 1 inside and 0 outside, and still telling beside holes."""
+        import igl
+
+        return igl.fast_winding_number(self.vertices, self.faces, np.ascontiguousarray(points))
+
+    def signed_distance(self, points: np.ndarray) -> np.ndarray:
+        """Negative inside."""
+        import igl
+
+        if not len(points):
+            return np.empty(0)
+        squares = igl.point_mesh_squared_distance(np.ascontiguousarray(points), self.vertices, self.faces)[0]
+        return np.sqrt(squares) * np.where(self.winding(points) > 0.5, -1, 1)
+
+
+def repaired(mesh: Mesh) -> Mesh:
+    """With equal vertices merged, without empty or repeated faces and unused vertices, wound outwards."""
+    mesh = mesh.compact()
+    vertices, numbers = np.unique(mesh.vertices + 0.0, axis=0, return_inverse=True)
+    faces = numbers.ravel()[mesh.faces]
+    faces = faces[np.sort(np.unique(np.sort(faces, axis=1), axis=0, return_index=True)[1])]
+    faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
+    if not Mesh(vertices, faces).area_normals.any():
+        raise InputError("the mesh has no face with an area")
+    mesh = _outwards(*_consistent(Mesh(vertices, faces)))
+    return Mesh(mesh.vertices, mesh.faces[mesh.area_normals.any(axis=1)]).compact()
+
+
+def _flipped(mesh: Mesh, which: np.ndarray) -> Mesh:
+    return Mesh(mesh.vertices, np.where(which[:, None], mesh.faces[:, ::-1], mesh.faces))
+
+
+def _consistent(mesh: Mesh) -> tuple[Mesh, np.ndarray]:
+    """Wind each patch of connected faces as most of its area is. Also returns each face's patch."""
+    n = len(mesh.faces)
+    starts, ends = mesh.faces.ravel(), np.roll(mesh.faces, 1, axis=1).ravel()
+    edges = np.minimum(starts, ends) * len(mesh.vertices) + np.maximum(starts, ends)
+    order = np.argsort(edges, kind="stable")
+    _, first, counts = np.unique(edges[order], return_index=True, return_counts=True)
+    a, b = order[first[counts == 2]], order[first[counts == 2] + 1]
+    # Node f is face f as it is, and f + n is its flip. Sides that fit together are joined.
+    clash = (starts[a] == starts[b]) * n
+    links = np.r_[a // 3, a // 3 + n], np.r_[b // 3 + clash, b // 3 + n - clash]
+    count, sides = connected_components(coo_array((np.ones(2 * len(a)), links), shape=(2 * n, 2 * n)), directed=False)
+    votes = np.bincount(sides[:n], np.linalg.norm(mesh.area_normals, axis=1), count)
+    own, other = sides[:n], sides[n:]
+    flip = (votes[other] > votes[own]) | ((votes[other] == votes[own]) & (other < own))
+    return _flipped(mesh, flip), np.unique(np.minimum(own, other), return_inverse=True)[1]
+
+
+def _outwards(mesh: Mesh, patches: np.ndarray) -> Mesh:
+    """Make the whole volume positive. Then flip each shell of negative volume that is no cavity."""
+    normals, centres = mesh.area_normals, mesh.vertices[mesh.faces].mean(axis=1)
+    areas = np.linalg.norm(normals, axis=1)
+
+    def by_patch(values: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.bincount(patches, column) for column in values.reshape(len(patches), -1).T])
+
+    sizes = np.maximum(by_patch(areas), 1e-300)
+    sign = np.sign(np.vecdot(normals, centres - areas @ centres / areas.sum()).sum()) or 1.0
+    volumes = sign * by_patch(np.vecdot(normals, centres - (by_patch(areas[:, None] * centres) / sizes)[patches]))[:, 0]
+    inverted = (volumes < 0) & (np.linalg.norm(by_patch(normals), axis=1) < 0.5 * sizes[:, 0])
+    mesh = _flipped(mesh, np.full(len(patches), sign < 0))
+    if inverted.any() and not inverted.all():
+        probes = centres[np.unique(patches, return_index=True)[1][inverted]]
+        inverted[inverted] = Mesh(mesh.vertices, mesh.faces[~inverted[patches]]).winding(probes) < 0.5
+    return _flipped(mesh, inverted[patches])

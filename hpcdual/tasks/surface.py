@@ -1,0 +1,192 @@
+"""`task: surface`: from a scan to signed distances, a fit, a grid and watertight level sets."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcdual.config.schema import Config, Surface
+from hpcdual.errors import ConvergenceError, InputError
+from hpcdual.fitting import Recipe, failure, prepare
+from hpcdual.geometry.grid import Grid
+from hpcdual.geometry.points import bounding_box
+from hpcdual.gridding import GridOptions, StoredGrid
+from hpcdual.io.files import fingerprint
+from hpcdual.io.meshes import Scan, read_scan, write_ply
+from hpcdual.model import Model
+from hpcdual.parallel.job import Job
+from hpcdual.report.page import picture_figure
+from hpcdual.report.render import Picture
+from hpcdual.samples import Samples
+from hpcdual.surface.levels import LevelSets, uncrossed_tiles
+from hpcdual.surface.mesh import Mesh, repaired
+from hpcdual.surface.sampling import Distances, Sampling, oriented, sample_cloud, sample_mesh
+from hpcdual.surface.shapes import make_shape
+from hpcdual.tasks import common
+from hpcdual.tasks.evaluate import write_predictions
+from hpcdual.tasks.forecast import check_or_show
+from hpcdual.tasks.inputs import make_recipe, read_targets, resolved_config, run_identity, size_limit
+from hpcdual.tasks.output import Output, holding
+from hpcdual.tasks.request import Request
+
+_SPARSE_TILE_EDGE = 50
+_GRID_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Problem:
+    """In the user's units. `size` is the longest side of the scan."""
+
+    recipe: Recipe
+    grid: Grid
+    size: float
+    levels: list[float]
+    counts: dict[str, int]
+    identity: str
+
+
+def with_defaults(config: Config) -> Config:
+    """A distance is no random field, so the likelihood is not asked: a long exponential kernel suits it."""
+    wanted, kernel = config.evaluate, config.kernel
+    for key in ("std", "blank_beyond"):
+        if getattr(wanted, key):
+            raise InputError(f"evaluate.{key} is for 'task: fit'")
+    if config.validation or config.data.model_fields_set & {"coordinates", "values", "noise", "no_data"}:
+        raise InputError("validation and the column keys of data are for 'task: fit'")
+    if kernel.nu == "auto":
+        raise InputError("kernel.nu: a surface needs a number")
+    return config.model_copy(
+        update={
+            "surface": config.surface or Surface(),
+            "kernel": kernel.model_copy(update={"length_scale": 0.3} if kernel.length_scale == "auto" else {}),
+            "regularization": 1e-6 if config.regularization == "auto" else config.regularization,
+            "evaluate": wanted.model_copy(update={"grid": wanted.grid or 200, "tolerance": wanted.tolerance or _GRID_TOLERANCE}),
+        }
+    )
+
+
+def _padded_grid(config: Config, low: np.ndarray, high: np.ndarray, levels: list[float]) -> Grid:
+    """By default with room for the highest level and three more cells."""
+    assert config.surface and config.evaluate.grid
+    size, cells = (high - low).max(), int(np.max(config.evaluate.grid))
+    padding = config.surface.padding
+    if padding is None:
+        reach = float(np.clip(max(levels) / size, 0, 0.25))
+        padding = reach + min(3 * (1 + 2 * reach) / max(cells - 7, 1), 0.25)
+    grid = common.make_grid(config, low - padding * size, high + padding * size, config.evaluate.grid)
+    if min(grid.shape) < 2:
+        raise InputError("evaluate.grid: a surface needs at least 2 points on each axis")
+    return grid
+
+
+def _distances(job: Job, scan: Scan, plan: Sampling) -> Distances:
+    if len(scan.faces):
+        return sample_mesh(repaired(Mesh(scan.vertices, scan.faces)), plan)
+    return sample_cloud(*oriented(scan.vertices, scan.normals, job.warn), plan)
+
+
+def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray | None]:
+    """Rank 0 only. The config has its defaults."""
+    settings, data = config.surface, config.data
+    assert settings is not None
+    scan = read_scan(data.file, size_limit(job)) if data.file else Scan(*make_shape(str(data.shape)))
+    source = str(data.file or data.shape)
+    low, high = bounding_box(Mesh(scan.vertices, scan.faces).compact().vertices if len(scan.faces) else scan.vertices)
+    size = float((high - low).max())
+    if not size:
+        raise InputError(f"{source}: all vertices are at one point")
+    levels = sorted({level * (size * settings.level_unit if settings.level_unit else 1) for level in settings.levels})
+    grid = _padded_grid(config, low, high, levels)
+    if settings.write_grid:
+        common.require_grid_room(config, grid, 1)
+    else:
+        common.require_grid_room(config, replace(grid, shape=(*sorted(grid.shape)[1:], min(*grid.shape, _SPARSE_TILE_EDGE))), 1)
+    asked = sum(count for count in (settings.surface_points, settings.offset_points, settings.box_points) if isinstance(count, int))
+    if 200 * asked > size_limit(job):
+        raise InputError(f"surface: {asked:,} samples are too many for this host")
+
+    ends = np.array([axis[[0, -1]] for axis in grid.axes]).T
+    box = (low, high) if settings.box == "bounding" else (np.minimum(ends[0], low), np.maximum(ends[1], high))
+    counts = settings.model_dump(include={"surface_points", "offset_points", "box_points", "offset"})
+    plan = Sampling((box[0] - low) / size, (box[1] - low) / size, max(grid.spacing) / size, **counts, seed=config.seed)
+    try:
+        distances = _distances(job, replace(scan, vertices=(scan.vertices - low) / size), plan)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    points, values = low + size * distances.points, size * distances.values[:, None]
+    samples = Samples(points, values, np.arange(len(points)), source, coordinate_names=("x", "y", "z"), value_names=("distance",))
+    recipe = make_recipe(config, len(samples))
+    recipe = replace(recipe, kernel=replace(recipe.kernel, length_scale=np.multiply(config.kernel.length_scale, size)))  # type: ignore[type-var]
+    wanted = config.evaluate
+    targets = read_targets(job, wanted.points, samples.coordinate_names, range(3), wanted.coordinates) if wanted.points else None
+    problem = Problem(recipe, grid, size, levels, distances.counts, fingerprint(scan.vertices, scan.faces, scan.normals, targets))
+    return prepare(job, samples, recipe), problem, targets
+
+
+def run_surface(job: Job, request: Request) -> None:
+    team, config = job.team, with_defaults(request.config)
+    with job.stage("read"):
+        samples, problem, targets = team.on_root(lambda: read_problem(job, config)) or (None,) * 3
+        problem = team.broadcast(problem)
+    output = Output(config.output, run_identity(config, problem.identity), request.inputs, fresh=request.fresh)
+    if not check_or_show(job, request, output, samples, problem.recipe, problem.grid):
+        return
+    with holding(job, output):
+        model, info = common.fit_and_keep(job, config, samples, problem.recipe)
+        absolute = resolved_config(config, problem.recipe, info)
+        config = absolute.model_copy(update={"kernel": config.kernel})
+        results = info | common.describe_recipe(absolute) | problem.counts
+        team.on_root(lambda: output.begin_results(config, run_identity(config, problem.identity), job.work_in_use))
+        if message := failure(info, problem.recipe.methods):
+            common.conclude(job, config, results | {"error": message}, [])
+            raise ConvergenceError(message)
+        with job.stage("save"):
+            team.on_root(lambda: model.save(config.output / "model.h5"))
+        if config.evaluate.points:
+            with job.stage("predict"):
+                write_predictions(job, model, targets, config.output / "predictions.csv", gradient=config.evaluate.gradient)
+        with job.stage("grid"):
+            stored, skipped, results["grid"] = _fill_grid(job, config, model, problem)
+        with job.stage("level sets"):
+            results["level_sets"] = _write_levels(job, config, problem, LevelSets(job, stored, skipped, problem.levels))
+        drawn = team.is_root and results["level_sets"]
+        figures = [picture_figure("Surface", "The reconstructed surface", config.output / "surface.png")] if drawn else []
+        common.conclude(job, config, results, figures)
+        team.on_root(stored.remove)
+
+
+def _fill_grid(job: Job, config: Config, model: Model, problem: Problem) -> tuple[StoredGrid, dict[Any, float], dict[str, Any]]:
+    whole, grid = bool(config.surface and config.surface.write_grid), problem.grid
+    options, edge = GridOptions(config.evaluate.tolerance), None if whole else _SPARSE_TILE_EDGE
+    stored = StoredGrid(job, model, grid, options, config.output / "tiles", edge)
+    skipped = {} if whole else uncrossed_tiles(job, model, grid, stored.tiles, problem.levels)
+    accuracy = stored.fill([tile for tile in stored.tiles if tile.place not in skipped])
+    if whole:
+        job.team.on_root(lambda: common.assemble_grid(config, model, stored, ("values",)))
+    return stored, skipped, common.describe_grid(grid) | accuracy | {"tiles": len(stored.tiles), "skipped_tiles": len(skipped)}
+
+
+def _write_levels(job: Job, config: Config, problem: Problem, sets: LevelSets) -> list[dict[str, Any]]:
+    assert config.surface is not None
+    levels, labels, records = problem.levels, sorted(set(config.surface.levels)), []  # type: ignore[var-annotated]
+    ends = np.array([axis[[0, -1]] for axis in problem.grid.axes]).T
+    picture = job.team.on_root(lambda: Picture(*ends, nested=len(levels) > 1))
+
+    def write(index: int, mesh: Mesh | None) -> None:
+        if mesh is None:
+            job.warn(f"the level {labels[index]:g} lies outside the values on the grid, so it has no file")
+            return
+        name = f"surface_level_{labels[index]:.12g}.ply" if levels[index] else "surface.ply"
+        write_ply(config.output / name, *mesh)
+        picture.add(mesh, main=not records, shade=index / max(len(levels) - 1, 1))
+        records.append({"level": levels[index], "file": name, "vertices": len(mesh.vertices), "faces": len(mesh.faces),
+                        "watertight": mesh.is_watertight, "volume": mesh.volume})  # fmt: skip
+        if not records[-1]["watertight"]:
+            job.warn(f"{name} is not watertight; try a slightly different evaluate.grid")
+
+    for done, index in enumerate(np.argsort(np.abs(levels), kind="stable").tolist()):
+        job.team.on_root(functools.partial(write, index, sets.collect(index)))
+        job.reporter.progress((done + 1) / len(levels), f"level {done + 1} of {len(levels)}")
+    job.team.on_root(lambda: picture.save(config.output / "surface.png") if records else None)
+    return sorted(records, key=lambda record: record["level"])
