@@ -135,7 +135,7 @@ class SampletSettings(Section):
 
     moments: Annotated[int, Field(ge=1, le=16), BeforeValidator(_number)] | None = None
     degree: Annotated[int, Field(ge=1, le=24), BeforeValidator(_number)] | None = None
-    cutoff: Positive = 0.5
+    cutoff: Positive | None = None
     threshold: NonNegative | None = None
 
 

@@ -44,6 +44,8 @@ class Uniform(Section):
     n: Count = 1000
     dim: Annotated[Count, Field(le=1000)] = 2
     seed: Natural = 0
+    lattice: bool = False
+    bounds: tuple[Real, Real] = (0.0, 1.0)
 
 
 class Data(Section):

@@ -34,3 +34,11 @@ def as_points(points: ArrayLike, name: str, dim: int | None = None) -> np.ndarra
 def bounding_box(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The corners of points (n, d). NumPy reduces one long column much faster than many short rows."""
     return np.array([axis.min() for axis in points.T]), np.array([axis.max() for axis in points.T])
+
+
+def as_columns(values: ArrayLike, n: int) -> np.ndarray:
+    """Finite values of shape (n,) or (n, c) as (n, c)."""
+    array = as_floats(values, "values")
+    if array.ndim not in (1, 2) or len(array) != n or not np.isfinite(array).all():
+        raise InputError(f"values must be finite, with shape ({n},) or ({n}, c), not {array.shape}")
+    return array.reshape(n, -1)

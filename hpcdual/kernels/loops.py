@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from hpcdual.native.jit import inline, jit
-from hpcdual.native.simd import WIDE, clamp, load_wide, piecewise, root, shift_exponent, store
+from hpcdual.native.simd import LANES, WIDE, clamp, load, load_wide, piecewise, root, shift_exponent, store
 
 MATERN_HALF, MATERN_THREE_HALVES, MATERN_FIVE_HALVES, GAUSSIAN, TABLE = range(5)
 
@@ -76,21 +76,18 @@ def fill_block(rows: np.ndarray, columns: np.ndarray, code: Code, out: np.ndarra
     width, done = columns.shape[1], 0
     for i in range(rows.shape[1]):
         stop = (i + 1) * width
-        for j in range(0, width, WIDE):
-            if j + WIDE <= width:
-                difference = load_wide(columns, j) - rows[0, i]
-                square = difference * difference
-                for axis in range(1, len(rows)):
-                    difference = load_wide(columns, axis * width + j) - rows[axis, i]
-                    square += difference * difference
-                store(out, i * width + j, square)
-        tail = width % WIDE
-        rest = out[stop - tail : stop]
-        rest[:] = 0.0
-        for axis in range(len(rows)):
-            others, own = columns[axis, width - tail :], rows[axis, i]
-            for j in range(tail):
-                rest[j] += (others[j] - own) ** 2
+        for step in range(0, width if width >= LANES else 0, LANES):
+            j = min(step, width - LANES)  # The last vector overlaps the one before.
+            difference = load(columns, j) - rows[0, i]
+            square = difference * difference
+            for axis in range(1, len(rows)):
+                difference = load(columns, axis * width + j) - rows[axis, i]
+                square += difference * difference
+            store(out, i * width + j, square)
+        for j in range(width if width < LANES else 0):
+            out[i * width + j] = 0.0
+            for axis in range(len(rows)):
+                out[i * width + j] += (columns[axis, j] - rows[axis, i]) ** 2
         if stop - done >= 2048:
             ready = stop - stop % WIDE
             apply_profile(out, done, ready, code)

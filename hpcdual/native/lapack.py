@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
-LOWER, UPPER, PLAIN, TRANSPOSED, LEFT, RIGHT, VECTORS = (ord(letter) for letter in "LUNTLRV")
+LOWER, UPPER, PLAIN, TRANSPOSED, LEFT = (ord(letter) for letter in "LUNTL")
 
 _BYTES = ir.IntType(8).as_pointer()
 
@@ -50,4 +50,4 @@ def _routine(library: str, name: str) -> Any:
 
 
 dgemm, dtrsv, dtrsm, dsyrk = (_routine("blas", name) for name in ("dgemm", "dtrsv", "dtrsm", "dsyrk"))
-dpotrf, dstev, dgeqrf, dorgqr = (_routine("lapack", n) for n in ("dpotrf", "dstev", "dgeqrf", "dorgqr"))
+dpotrf = _routine("lapack", "dpotrf")

@@ -1,6 +1,7 @@
 """The linear system (A + Λ) α = f, as the methods see it."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -45,6 +46,15 @@ class System:
             return fingerprint(whole.points, whole.order, self.whole_shift, self.profile.nu)
 
         return self.team.from_root(identify)
+
+    def in_user_order(self, apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        """Apply a map of distributed vectors to x (N, c), which is whole on every rank, as the result is."""
+        result = self.sites.collect(apply(self.sites.scatter(x.T)))
+        return self.team.broadcast(result).T
+
+    def distributed(self, apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        """The reverse: apply a map of whole vectors (N, c) in the user's order to a distributed vector."""
+        return self.sites.scatter(apply(self.team.broadcast(self.sites.collect(x)).T).T)
 
     @property
     def unit(self) -> float:

@@ -5,6 +5,7 @@ and the same calls return at once.
 """
 
 import contextlib
+import functools
 import os
 import pickle
 import sys
@@ -36,6 +37,17 @@ def _pack(value: Any) -> list[Any]:
     return [header, *(buffer.raw() for buffer in buffers)]
 
 
+@functools.cache
+def _private_key() -> int:
+    from mpi4py import MPI
+
+    def release(comm: Any, key: int, copies: Any) -> None:
+        for copy in copies:
+            copy.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=release)
+
+
 class Team:
     def __init__(self, comm: Any = None) -> None:
         self.rank: int = comm.Get_rank() if comm is not None else 0
@@ -46,17 +58,11 @@ class Team:
             from mpi4py import MPI
 
             self._mpi = MPI
-            self._comm, self._failures = self._duplicate(comm), self._duplicate(comm)
-
-    def _duplicate(self, comm: Any) -> Any:
-        duplicate, request = comm.Idup()
-        self._wait([request])
-        return duplicate
-
-    def close(self) -> None:
-        if self.size > 1:
-            self._comm.Free()
-            self._failures.Free()
+            if comm.Get_attr(_private_key()) is None:  # Two copies of our own, which go when `comm` does.
+                copies, requests = zip(comm.Idup(), comm.Idup(), strict=True)
+                self._wait(list(requests))
+                comm.Set_attr(_private_key(), copies)
+            self._comm, self._failures = comm.Get_attr(_private_key())
 
     @property
     def is_root(self) -> bool:

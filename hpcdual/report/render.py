@@ -35,12 +35,12 @@ class _View:
 class Picture:
     """Three views of the main surface, and with several levels one of their rear halves, nested.
 
-    Up is whichever of y and z is longer, and the front looks along the shorter of the other two axes.
+    Up is y, or z if y is the shortest axis. The front looks along the shorter of the other two.
     """
 
     def __init__(self, low: np.ndarray, high: np.ndarray, *, nested: bool) -> None:
         extent = high - low
-        vertical = 1 if extent[1] >= extent[2] else 2
+        vertical = 2 if extent.argmin() == 1 else 1
         depth = min((axis for axis in range(3) if axis != vertical), key=lambda axis: extent[axis])
         up, front = np.eye(3)[vertical], np.eye(3)[depth]
         corners = np.where(np.indices((2, 2, 2)).reshape(3, -1).T, high, low)

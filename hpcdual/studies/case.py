@@ -20,6 +20,7 @@ class Case:
     parameters: dict[str, Any]
     samples: Samples
     kernel: Kernel
+    amplitude: float  # K(x, x), for pictures of basis functions
     regularization: float
     methods: Methods
     power_steps: int

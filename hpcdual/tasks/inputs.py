@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.config.schema import Config, Data, KernelConfig, PerSite
+from hpcdual.config.schema import Config, Data, KernelConfig, PerSite, Uniform
 from hpcdual.errors import InputError
 from hpcdual.fitting import Recipe
+from hpcdual.geometry.grid import tensor_points
 from hpcdual.io.dialect import same_name
 from hpcdual.io.files import fingerprint, format_bytes
 from hpcdual.io.tables import Column, Table, find_column, open_table
@@ -61,12 +62,24 @@ def _sample_columns(table: Table, data: Data) -> tuple[list[int], list[int], lis
     return coordinates, values, noise
 
 
+def _uniform_points(uniform: Uniform) -> np.ndarray:
+    low, high = uniform.bounds
+    if low >= high:
+        raise InputError("data.uniform.bounds needs [lowest, highest]")
+    if not uniform.lattice:
+        return low + (high - low) * np.random.default_rng(uniform.seed).random((uniform.n, uniform.dim))
+    side = round(uniform.n ** (1 / uniform.dim))
+    if side**uniform.dim != uniform.n:
+        raise InputError(f"data.uniform: a lattice needs n = k^{uniform.dim}, such as {side**uniform.dim}")
+    return tensor_points([np.linspace(low, high, side)] * uniform.dim).T.copy()
+
+
 def read_samples(job: Job, data: Data) -> tuple[Samples, list[int]]:
     """The samples, and the positions of their coordinate columns."""
     if uniform := data.uniform:
         if (size := 8 * uniform.n * (uniform.dim + 1)) > size_limit(job):
             raise InputError(f"data.uniform.n: {uniform.n:,} sites take {format_bytes(size)}, too much for this host")
-        points = np.random.default_rng(uniform.seed).random((uniform.n, uniform.dim))
+        points = _uniform_points(uniform)
         names = tuple(map(str, data.values or ("ones",)))
         made = [np.ones(uniform.n) if name == "ones" else np.sin(2 * np.pi * points).prod(axis=1) for name in names]
         labels: dict[str, Any] = {"coordinate_names": axis_names(uniform.dim), "value_names": names}

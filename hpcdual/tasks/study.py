@@ -55,7 +55,11 @@ class Sweep:
             include={"kernel", "regularization", "seed", *Methods.model_fields}, exclude_defaults=True
         )
         settings.get("solver", {}).pop("checkpoint_seconds", None)
-        data = (samples.points, samples.values) if samples else (config.data.uniform.dim, config.data.uniform.seed)  # type: ignore[union-attr]
+        data: list[Any] = [samples.points, samples.values] if samples else []
+        if uniform := config.data.uniform:
+            data = [uniform.dim, uniform.seed, *uniform.model_dump(include={"lattice", "bounds"}, exclude_defaults=True).items()]
+            if self.study.experiment in ("bases", "samplet_bases") and uniform.dim != 1:
+                raise InputError("this experiment draws functions of one variable: set data.uniform.dim to 1")
         fixed = self.study.experiment, self.study.unit_radius, self.study.power_steps, config.data.values
         self.identity = fingerprint(*data, *fixed, settings)
         self.cases = list(self._parameters(self.study))
@@ -103,7 +107,8 @@ class Sweep:
         recipe = make_recipe(config, n)
         kernel = replace(recipe.kernel, nu=parameters["nu"]) if isinstance(recipe.kernel, Matern) else recipe.kernel
         folder = config.output / "shards" / self.path(parameters).stem
-        settings = kernel, recipe.regularization or 0.0, self.methods(parameters), self.study.power_steps, folder
+        amplitude, regularization = recipe.variance or 1.0, recipe.regularization or 0.0
+        settings = kernel, amplitude, regularization, self.methods(parameters), self.study.power_steps, folder
         return Case(parameters, job.team.on_root(samples), *settings)
 
     def path(self, parameters: dict[str, Any]) -> Path:
@@ -192,7 +197,7 @@ def _write_table(sweep: Sweep, path: Path | None) -> list[dict[str, Any]]:
 
 def _conclude(job: Job, sweep: Sweep) -> int:
     """Write the table, the plots and the summary. Returns the number of unconverged cases."""
-    from hpcdual.report.page import write_study_report
+    from hpcdual.report.page import picture_figure, write_report
     from hpcdual.report.plots import draw_study
 
     folder = sweep.config.output
@@ -202,6 +207,6 @@ def _conclude(job: Job, sweep: Sweep) -> int:
     draw_study(sweep.study.experiment, sweep.results(), sweep.experiment.published(), picture)
     record = summary(job, "study", {"converged": not failed, "experiment": sweep.study.experiment, "cases": len(rows)})
     if sweep.config.report:
-        write_study_report(folder / "report.html", record, rows, picture)
+        write_report(folder / "report.html", record, [picture_figure("Plots", "", picture)], rows)
     write_json(folder / "summary.json", record)
     return failed

@@ -1,4 +1,4 @@
-"""`fit`, and the way that a Python call becomes a job."""
+"""`fit`."""
 
 import contextlib
 import os
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcdual.api.calls import Arguments, check_kernel, python_job
 from hpcdual.errors import ConvergenceError, InputError
 from hpcdual.fitting import Recipe, failure, fit_model, prepare, resolve
 from hpcdual.kernels.families import Kernel, Matern
@@ -21,33 +22,6 @@ from hpcdual.settings import Auto, Bytes, Methods, Natural, NonNegative, Positiv
 from hpcdual.solve import Storage
 
 Options = str | Mapping[str, Any]
-
-
-class _Arguments(Section):
-    regularization: NonNegative | Auto = 0.0
-    trend: Trend = "none"
-    variance: Positive | Auto = "auto"
-    anisotropy: bool | Auto = "auto"
-    seed: Natural = 0
-    memory_per_rank: Bytes | None = None
-
-
-@contextlib.contextmanager
-def python_job(comm: Any, memory_per_rank: int | str | None = None) -> Iterator[Job]:
-    """A running job whose warnings become Python warnings."""
-    job = Job(comm, validate(_Arguments, {"memory_per_rank": memory_per_rank}).memory_per_rank)
-    try:
-        with job.running():
-            yield job
-    finally:
-        for message in job.warnings if job.team.is_root else ():
-            warnings.warn(message, stacklevel=4)
-
-
-def check_kernel(kernel: Any) -> Kernel:
-    if not isinstance(kernel, Kernel):
-        raise InputError(f"kernel must be hpcdual.Matern(...) or hpcdual.Gaussian(...), not {kernel!r}")
-    return kernel
 
 
 def fit(
@@ -91,7 +65,7 @@ def fit(
         solver |= {name: value for name, value in limits.items() if value is not None}
         sections = {"operator": operator, "preconditioner": preconditioner, "solver": solver, "samplets": samplets}
         given = {"regularization": regularization, "trend": trend, "variance": variance, "anisotropy": anisotropy}
-        arguments = validate(_Arguments, given | {"seed": seed}).model_dump(exclude={"memory_per_rank"})
+        arguments = validate(Arguments, given | {"seed": seed}).model_dump(exclude={"memory_per_rank"})
         choices: dict[str, Any] = {name: None if value == "auto" else value for name, value in arguments.items()}
         recipe = Recipe(check_kernel(kernel or Matern()), methods=validate(Methods, sections), **choices)
 
@@ -108,5 +82,4 @@ def fit(
         model = team.broadcast(model)
         if message := failure(info, recipe.methods):
             raise ConvergenceError(message, model)
-    team.close()
     return model

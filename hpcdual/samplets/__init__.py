@@ -1,0 +1,1 @@
+"""Samplets: a multiresolution basis in which kernel matrices are nearly sparse, and its direct solver."""

@@ -1,0 +1,1 @@
+"""A multifrontal sparse Cholesky factorisation whose subtrees go to different ranks."""
