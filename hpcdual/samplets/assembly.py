@@ -54,9 +54,9 @@ def _product(transposed: bool, m: int, n: int, k: int, a: int, pitch_a: int, b: 
 @inline
 def _gap(tables: Tables, a: int, b: int) -> float:
     square = 0.0
-    for axis in range(tables.low.shape[1]):
-        square += max(tables.low[a, axis] - tables.high[b, axis], tables.low[b, axis] - tables.high[a, axis], 0.0) ** 2
-    return np.sqrt(square)
+    for axis in range(tables.centres.shape[1]):
+        square += (tables.centres[a, axis] - tables.centres[b, axis]) ** 2
+    return max(np.sqrt(square) - (tables.radii[a] + tables.radii[b]), 0.0)
 
 
 @jit
@@ -64,7 +64,7 @@ def _expand(
     tables: Tables, code: Code, work: Work, a: int, level_a: int, b: int, level_b: int, start: int, n: int, to: int, pitch: int
 ) -> None:
     """The scaling distributions of cluster a against `n` distributions of b from `start`, into `stacked`."""
-    dim, layout = tables.low.shape[1], tables.layout
+    dim, layout = tables.centres.shape[1], tables.layout
     i, j, n_a, n_b = a + 1 - (1 << level_a), b + 1 - (1 << level_b), layout[level_a, 1], layout[level_b, 1]
     width_a, width_b = layout[level_a, 0], layout[level_b, 0]
     first_a, first_b = layout[level_a, 3] + i * dim * n_a, layout[level_b, 3] + j * dim * n_b
@@ -128,7 +128,7 @@ def _own_level(
     a, m, width, layout = tables.near[pair], tables.scaling, tables.layout[level, 0], tables.layout
     i, j, stacked = a + 1 - (1 << level), b + 1 - (1 << level), at(work.stacked, 0)
     if level == len(layout) - 1:
-        size = tables.low.shape[1] * width
+        size = tables.centres.shape[1] * width
         nodes = tables.nodes[layout[level, 3] :]
         rows, columns = nodes[i * size : (i + 1) * size], nodes[j * size : (j + 1) * size]
         fill_block(rows.reshape(-1, width), columns.reshape(-1, width), code, work.kernel)
@@ -153,7 +153,7 @@ def _coarser_levels(
     m, n, layout, ancestor = tables.scaling, tables.first[b + 1] - tables.first[b], tables.layout, b
     sites = tables.first[-1] / (1 << own_level)
     for level in range(own_level - 1, -1, -1):
-        ancestor, old, kept = (ancestor - 1) // 2, (own_level - 1 - level) % 2, 0
+        previous, ancestor, old, kept = ancestor, (ancestor - 1) // 2, (own_level - 1 - level) % 2, 0
         scale = sites * np.sqrt(1 << (own_level - level - 1))
         for pair in range(tables.offsets[ancestor], tables.offsets[ancestor + 1]):
             a, filled = tables.near[pair], False
@@ -162,7 +162,10 @@ def _coarser_levels(
                 child, to = 2 * a + 1 + side, side * m * n
                 known = _find(work.holders[old], 0, held, child)
                 gap = _gap(tables, child, b)
-                far = known < 0 and max(tables.radii[child], tables.radii[b]) <= tables.cutoff * gap
+                far = known < 0 and (
+                    max(tables.radii[child], tables.radii[b]) <= tables.cutoff * gap
+                    or _find(tables.near, tables.offsets[previous], tables.offsets[previous + 1], child) < 0
+                )
                 if known >= 0:
                     _copy(work.carried[old, known], 0, 0, 1, m * n, work.stacked, to, 0)
                 elif far and scale * _roughness(code, work, tables.radii[b], gap + tables.radii[b]) >= threshold:

@@ -4,6 +4,7 @@ Cluster i of level l holds the sites iN/2^l to (i + 1)N/2^l, so all clusters of 
 size up to one site, and a level is one array. A short leaf is padded by a slot that has no weight.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,6 +28,11 @@ class Shape:
     def scaling(self) -> int:
         """The scaling distributions of each cluster."""
         return min(math.comb(self.moments - 1 + self.dim, self.dim), self.n)
+
+    @property
+    def degree(self) -> int:
+        """Of the moment matrices. With twice as many moments as needed, later samplets get more vanishing ones."""
+        return next(k for k in itertools.count(self.moments - 1) if math.comb(k + self.dim, k) >= 2 * self.scaling - 1)
 
     @property
     def depth(self) -> int:
@@ -92,8 +98,8 @@ def leaf_level(shape: Shape, points: np.ndarray, real: np.ndarray) -> Level:
     """`points` has shape (leaves, slots, d)."""
     low, high = points.min(axis=1), points.max(axis=1)
     local = (points - (low + high)[:, None] / 2) / half_widths(low, high)[:, None]
-    powers, moments = np.polynomial.polynomial.polyvander(local, shape.moments - 1), real[:, :, None]
-    for axis, exponent in enumerate(exponents(shape.dim, shape.moments - 1).T):
+    powers, moments = np.polynomial.polynomial.polyvander(local, shape.degree), real[:, :, None]
+    for axis, exponent in enumerate(exponents(shape.dim, shape.degree).T):
         moments = moments * powers[:, :, axis, exponent]
     return _decompose(shape, low, high, moments)
 
@@ -104,10 +110,10 @@ def parent_level(shape: Shape, children: Level) -> Level:
     scale = half_widths(low, high).repeat(2, axis=0)
     a = ((children.low + children.high) - (low + high).repeat(2, axis=0)) / 2 / scale
     b = (children.high - children.low) / 2 / scale
-    k = np.arange(shape.moments)
+    k = np.arange(shape.degree + 1)
     binomials = np.array([[math.comb(column, row) for column in k] for row in k])
     shifts = binomials * a[..., None, None] ** np.maximum(k - k[:, None], 0) * b[..., None, None] ** k[:, None]
     transfer = np.ones(1)
-    for axis, exponent in enumerate(exponents(shape.dim, shape.moments - 1).T):
+    for axis, exponent in enumerate(exponents(shape.dim, shape.degree).T):
         transfer = transfer * shifts[:, axis][:, exponent[:, None], exponent]
     return _decompose(shape, low, high, (children.moments @ transfer).reshape(len(low), 2 * shape.scaling, -1))

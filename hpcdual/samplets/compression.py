@@ -34,7 +34,7 @@ class Parameters:
         if settings.threshold is not None:
             return cls(moments, settings.degree or {1: 10, 2: 10, 3: 6}[dim], settings.cutoff or 0.5, settings.threshold)
         entry = tolerance / math.sqrt(n)
-        cutoff = settings.cutoff or round(min(0.5, 4 * entry ** (0.5 / moments)), 2) or 0.01
+        cutoff = settings.cutoff or round(min(0.5, 2 * entry ** (0.5 / moments)), 2) or 0.01
         degree = math.ceil(math.log(entry) / math.log(min(cutoff / 3.5, 0.5))) - 2
         return cls(moments, settings.degree or int(np.clip(degree, moments, {1: 20, 2: 16, 3: 8}[dim])), cutoff, tolerance / 30)
 

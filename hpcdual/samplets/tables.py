@@ -27,24 +27,29 @@ class Tables(NamedTuple):
     filters: np.ndarray
     nodes: np.ndarray
     weights: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    centres: np.ndarray
     radii: np.ndarray
     first: np.ndarray
     offsets: np.ndarray
     near: np.ndarray
 
 
-def _near_lists(low: np.ndarray, high: np.ndarray, radii: np.ndarray, depth: int, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
-    """A pair is far when the larger radius is at most `cutoff` times the distance of the boxes."""
+def _balls(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """Around the clusters' boxes."""
+    low, high = np.vstack([level.low for level in basis.levels]), np.vstack([level.high for level in basis.levels])
+    return (low + high) / 2, np.linalg.norm(high - low, axis=1) / 2
+
+
+def _near_lists(centres: np.ndarray, radii: np.ndarray, depth: int, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    """A pair is far when the larger radius is at most `cutoff` times the distance of the two balls."""
     levels = [np.zeros((2, 1), np.int64)]
     for _ in range(depth):
         a, b = (2 * levels[-1][:, :, None] + np.array([[1, 1, 2, 2], [1, 2, 1, 2]])[:, None]).reshape(2, -1)
-        gaps = np.linalg.norm(np.maximum(np.maximum(low[a] - high[b], low[b] - high[a]), 0), axis=1)
+        gaps = np.maximum(np.linalg.norm(centres[a] - centres[b], axis=1) - (radii[a] + radii[b]), 0)
         near = (np.maximum(radii[a], radii[b]) > cutoff * gaps) | (a == b)
-        levels.append(np.array(np.divmod(np.sort(a[near] * len(low) + b[near]), len(low))))
+        levels.append(np.array(np.divmod(np.sort(a[near] * len(radii) + b[near]), len(radii))))
     a, b = np.hstack(levels)
-    return np.searchsorted(a, np.arange(len(low) + 1)), b
+    return np.searchsorted(a, np.arange(len(radii) + 1)), b
 
 
 def _coarsen(nodes: np.ndarray, weights: np.ndarray, low: np.ndarray, high: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -84,8 +89,6 @@ def make_tables(job: Job, basis: Basis, degree: int, cutoff: float) -> Tables:
 
     for level in reversed(range(shape.depth)):
         job.map(fill, [(level, start) for start in range(0, 2**level, _BATCH)])
-    low, high = np.vstack([level.low for level in levels]), np.vstack([level.high for level in levels])
-    radii, filters = np.linalg.norm(high - low, axis=1) / 2, np.concatenate([level.filters.ravel() for level in levels])
-    layout = np.column_stack([widths, counts, *starts])
-    lists = _near_lists(low, high, radii, shape.depth, cutoff)
-    return Tables(shape.scaling, cutoff, layout, filters, all_nodes, all_weights, low, high, radii, basis.first, *lists)
+    balls, filters = _balls(basis), np.concatenate([level.filters.ravel() for level in levels])
+    layout, lists = np.column_stack([widths, counts, *starts]), _near_lists(*balls, shape.depth, cutoff)
+    return Tables(shape.scaling, cutoff, layout, filters, all_nodes, all_weights, *balls, basis.first, *lists)
