@@ -11,6 +11,9 @@ from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit
 
 
+_LEAST_CORE = 0.2  # Of the other sites. Eliminating fewer does not pay for copying the rest.
+
+
 class Union(NamedTuple):
     """`places` are the footprints' members, one after the other, as positions in `members`."""
 
@@ -63,26 +66,28 @@ def shared_newton_columns(
     return True
 
 
+def _halves(matrix: np.ndarray, masks: np.ndarray, right: np.ndarray) -> np.ndarray:
+    half = (len(masks) + 1) // 2
+    return np.vstack([_eliminate(matrix, masks[part], right[part]) for part in (slice(half), slice(half, None))])
+
+
 def _eliminate(matrix: np.ndarray, masks: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve for each row of `right` under its mask. Only the lower triangle of `matrix` is read."""
     common = masks.all(axis=0)
     core, fringe = np.flatnonzero(common), np.flatnonzero(masks.any(axis=0) & ~common)
-    solutions, rest, schur = np.zeros(right.shape), right[:, fringe], _take(matrix, fringe, fringe, True)
-    if len(core):  # Fortran sees the transposes.
-        factor, info = dpotrf(_take(matrix, core, core, True).T, clean=False, overwrite_a=True)
-        if info or factor.diagonal().min() < 1e-6:
-            raise np.linalg.LinAlgError
-        reduced = dtrsm(1.0, factor, right[:, core].T, trans_a=True)
-    if len(core) and len(fringe):
-        coupling = dtrsm(1.0, factor, _take(matrix, fringe, core, False).T, trans_a=True, overwrite_b=True)
-        schur = dsyrk(-1.0, coupling, 1.0, schur.T, trans=True, overwrite_c=True).T
-        rest -= reduced.T @ coupling
+    solutions = np.zeros(right.shape)
+    if len(core) <= _LEAST_CORE * len(fringe):
+        return _halves(matrix, masks, right) if len(fringe) else solutions
+    factor, info = dpotrf(_take(matrix, core, core, True).T, clean=False, overwrite_a=True)  # Fortran sees transposes.
+    if info or factor.diagonal().min() < 1e-6:
+        raise np.linalg.LinAlgError
+    reduced = dtrsm(1.0, factor, right[:, core].T, trans_a=True)
     if len(fringe):
-        masks, half = masks[:, fringe], (len(masks) + 1) // 2
-        rest = np.vstack([_eliminate(schur, masks[part], rest[part]) for part in (slice(half), slice(half, None))])
-        solutions[:, fringe] = rest
-    if len(core):
-        solutions[:, core] = dtrsm(1.0, factor, reduced - coupling @ rest.T if len(fringe) else reduced).T
+        coupling = dtrsm(1.0, factor, _take(matrix, core, fringe, False).T, side=1, overwrite_b=True)
+        schur = dsyrk(-1.0, coupling, 1.0, _take(matrix, fringe, fringe, True).T, overwrite_c=True).T
+        solutions[:, fringe] = rest = _halves(schur, masks[:, fringe], right[:, fringe] - (coupling @ reduced).T)
+        reduced -= (rest @ coupling).T
+    solutions[:, core] = dtrsm(1.0, factor, reduced).T
     return solutions
 
 
@@ -94,9 +99,15 @@ def _take(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, triangle: b
 
 @jit
 def _take_symmetric(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, triangle: bool, out: np.ndarray) -> None:
-    for first in range(0, len(columns), 256):
-        for i in range(first if triangle else 0, len(rows)):
-            row = np.uint64(rows[i])
-            for j in range(np.uint64(first), np.uint64(min(first + 256, i + 1 if triangle else len(columns)))):
-                column = np.uint64(columns[j])
-                out[i, j] = matrix[max(row, column), min(row, column)]
+    split = 0
+    for i in range(len(rows)):  # Both lists ascend. First the entries that lie in the lower triangle.
+        while split < len(columns) and columns[split] <= rows[i]:
+            split += 1
+        source, target = matrix[rows[i]], out[i]
+        for j in range(np.uint64(split)):
+            target[j] = source[np.uint64(columns[j])]
+    for first in range(0, 0 if triangle else len(columns), 8):
+        for i in range(len(rows)):
+            for j in range(np.uint64(first), np.uint64(min(first + 8, len(columns)))):
+                if columns[j] > rows[i]:
+                    out[i, j] = matrix[np.uint64(columns[j]), np.uint64(rows[i])]
