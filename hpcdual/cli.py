@@ -109,6 +109,7 @@ def _job() -> Iterator["Job"]:
 def _run(job: "Job", arguments: argparse.Namespace) -> None:
     from hpcdual.config.loading import load_config
     from hpcdual.tasks.request import Request
+    from hpcdual.tasks.run import run
 
     config = job.team.from_root(lambda: load_config(arguments.config, arguments.set, arguments.output))
     if arguments.ranks and not arguments.dry_run:
@@ -117,19 +118,7 @@ def _run(job: "Job", arguments: argparse.Namespace) -> None:
         raise InputError("--part is for 'task: study', and does not go with --fresh")
     job.memory = config.memory_per_rank or job.memory
     job.reporter.say(f"hpcdual {__version__}: {job.team.size} ranks × {job.threads} threads")
-    request = Request(config, arguments.config, arguments.fresh, arguments.dry_run, arguments.ranks, arguments.part)
-    if config.task == "study":
-        from hpcdual.tasks.study import run_study
-
-        run_study(job, request)
-    elif config.task == "surface":
-        from hpcdual.tasks.surface import run_surface
-
-        run_surface(job, request)
-    else:
-        from hpcdual.tasks.fit import run_fit
-
-        run_fit(job, request)
+    run(job, Request(config, arguments.config, arguments.fresh, arguments.dry_run, arguments.ranks, arguments.part))
 
 
 def _dispatch(arguments: argparse.Namespace) -> None:

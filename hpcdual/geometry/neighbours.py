@@ -6,18 +6,18 @@ import numpy as np
 
 from hpcdual.geometry.tree import DEPTH, Tree, build_tree, minimum_by_box
 from hpcdual.native.jit import inline, jit
+from hpcdual.native.simd import LANES, load, splat, store
 
 EVERY_TURN = np.iinfo(np.int64).max
-_LEAF_SIZE = 40
+_LEAF_SIZE = 48
+_START, _STOP, _LAST_CHILD, _CHILDREN, _FIRST_TURN = range(5)
 
 
 class _Index(NamedTuple):
-    tree: Tree
-    points: np.ndarray
+    links: np.ndarray  # (boxes, 5), with the columns named above
+    boxes: np.ndarray  # (boxes, d, 2): the tight bounds
+    points: np.ndarray  # with a vector to spare
     turns: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    first_turn: np.ndarray
 
 
 class Neighbours(NamedTuple):
@@ -37,8 +37,11 @@ class Finder:
     def __init__(self, points: np.ndarray, keys: np.ndarray, turns: np.ndarray | None = None) -> None:
         tree = build_tree(keys, min(len(points), 3), _LEAF_SIZE)
         turns = np.zeros(len(keys), np.int64) if turns is None else turns
-        low, high = minimum_by_box(tree, points).T.copy(), -minimum_by_box(tree, -points).T.copy()
-        self._index = _Index(tree, np.ascontiguousarray(points), turns, low, high, minimum_by_box(tree, turns))
+        links = tree.start, tree.start + tree.count, tree.first_child + tree.children - 1, tree.children
+        boxes = np.stack([minimum_by_box(tree, points).T, -minimum_by_box(tree, -points).T], axis=2).copy()
+        padded = np.zeros((len(points), len(keys) + LANES))
+        padded[:, : len(keys)] = points
+        self._index = _Index(np.column_stack([*links, minimum_by_box(tree, turns)]), boxes, padded, turns)
 
     def search(
         self,
@@ -58,9 +61,10 @@ class Finder:
         before = np.full(n, EVERY_TURN) if before is None else np.ascontiguousarray(before)
         limits = np.square(np.broadcast_to(radius, n), dtype=float)
         rows, offsets = np.ascontiguousarray(queries.T), np.zeros(n + 1, np.int64)
-        total = self._index.points.shape[1]
-        room = min(8 * count + 256, total + 1) if count else total + 1
-        scratch = np.empty(room, np.int64), np.empty(room), np.empty(room), np.empty(8 * max(DEPTH.values()), int)
+        total = len(self._index.turns)
+        room = 8 * min(count, total) + 256 if count else total + 1
+        candidates = np.empty(room, np.int64), np.empty(room), np.empty(room)
+        scratch = *candidates, np.empty(8 * max(DEPTH.values()), int), np.empty(_LEAF_SIZE + LANES), np.full(64, np.inf)
         found, done = np.empty(n * min(count or 32, total), np.int64), 0
         while True:
             done = _search(self._index, rows, before, limits, count, *skip, done, offsets, found, *scratch)
@@ -83,9 +87,10 @@ class Finder:
 @jit
 def _keep_nearest(found: np.ndarray, squares: np.ndarray, work: np.ndarray, size: int, count: int) -> float:
     """Move the `count` nearest to the front, in their order. Returns a bound on their squared distance."""
-    low, high, below_low, below_high = -1e-300, 0.0, 0, size
-    for j in range(size):
-        high = max(high, squares[j])
+    low, below_low, below_high, bits, most = -1e-300, 0, size, squares.view(np.int64), 0
+    for j in range(size):  # Positive doubles are ordered like their bits, and integers vectorise.
+        most = max(most, bits[j])
+    high = np.int64(most).view(np.float64)
     for _ in range(8):  # Counting vectorises, and false position finds the cut in a few steps.
         cut = low + (high - low) * (count + 0.5 - below_low) / (below_high + 1 - below_low)
         below = 0
@@ -111,22 +116,22 @@ def _keep_nearest(found: np.ndarray, squares: np.ndarray, work: np.ndarray, size
         high, ties = work[needed - 1], 0
         for k in range(needed):
             ties += work[k] == high
-    kept = 0
+    kept = np.uint64(0)
     for j in range(size):
         tie = squares[j] == high
         keep = (squares[j] < high) | (tie & (ties > 0))
         ties -= tie
         found[kept], squares[kept] = found[j], squares[j]
-        kept += keep
+        kept += np.uint64(keep)
     return high
 
 
 @inline
-def _box_distance(low: np.ndarray, high: np.ndarray, box: int, rows: np.ndarray, query: int) -> float:
+def _box_distance(boxes: np.ndarray, box: int, rows: np.ndarray, query: int) -> float:
     square = 0.0
-    for axis in range(rows.shape[1]):
+    for axis in range(np.uint64(rows.shape[1])):
         x = rows[query, axis]
-        square += max(max(low[box, axis] - x, x - high[box, axis]), 0.0) ** 2
+        square += max(max(boxes[box, axis, 0] - x, x - boxes[box, axis, 1]), 0.0) ** 2
     return square
 
 
@@ -146,59 +151,60 @@ def _search(
     squares: np.ndarray,
     work: np.ndarray,
     stack: np.ndarray,
+    leaf: np.ndarray,
+    guesses: np.ndarray,
 ) -> int:
     """Returns the number of queries done, which is short when `out` is full.
 
     A search for the nearest starts from the radius of the last query with a similar turn, and widens
-    it until enough are found.
+    it until enough are found. Unsigned indices spare the test for negative ones.
     """
-    tree, points, turns, low, high, first_turn = index
-    dim, last = len(points), len(points) - 1
-    guesses = np.full(64, np.inf)
-    middle, has_y, has_z = min(1, last), 1.0 * (dim > 2), 1.0 * (dim > 1)
-    for query in range(first_query, len(rows)):
+    links, boxes, points, turns = index
+    dim, one = len(points), np.uint64(1)
+    for query in range(np.uint64(first_query), np.uint64(len(rows))):
         turn = before[query]
         stage = int(np.log2(turn + 1.0))
-        limit = min(guesses[stage], limits[query]) if count and skip_start == skip_stop else limits[query]
-        x, y, z = rows[query, 0], rows[query, middle], rows[query, last]
+        limit = min(guesses[stage], limits[query])
         while True:
-            size, depth, missed = 0, 1, np.inf
+            size, depth, missed = np.uint64(0), one, np.inf
             stack[0] = 0
             while depth:
-                depth -= 1
-                box = stack[depth]
-                start, stop = tree.start[box], tree.start[box] + tree.count[box]
-                for child in range(tree.first_child[box] + tree.children[box] - 1, tree.first_child[box] - 1, -1):
-                    square = _box_distance(low, high, child, rows, query)
-                    skipped = (tree.start[child] >= skip_start) & (tree.start[child] + tree.count[child] <= skip_stop)
+                depth -= one
+                box = np.uint64(stack[depth])
+                for k in range(links[box, _CHILDREN]):
+                    child = np.uint64(links[box, _LAST_CHILD] - k)
+                    square = _box_distance(boxes, child, rows, query)
+                    wanted = (links[child, _START] < skip_start) | (links[child, _STOP] > skip_stop)
                     stack[depth] = child
-                    depth += (square <= limit) & (first_turn[child] < turn) & (not skipped)
-                    missed = min(missed, square if square > limit else np.inf)
-                if tree.children[box]:
-                    continue
-                for j in range(np.uint64(start), np.uint64(stop)):
-                    square = (points[0, j] - x) ** 2 + has_y * (points[middle, j] - y) ** 2
-                    square += has_z * (points[last, j] - z) ** 2
-                    for axis in range(2, last):
-                        square += (points[axis, j] - rows[query, axis]) ** 2
-                    slot = np.uint64(size)
-                    found[slot], squares[slot] = j, square
-                    size += (square <= limit) & (turns[j] < turn)
-                    if size == len(found):
-                        limit, size = _keep_nearest(found, squares, work, size, count), count
-            if size >= count or limit >= limits[query]:
+                    depth += np.uint64((square <= limit) & (links[child, _FIRST_TURN] < turn) & wanted)
+                    missed = min(missed, square if (square > limit) & wanted else np.inf)
+                for start in range(links[box, _START], 0 if links[box, _CHILDREN] else links[box, _STOP], _LEAF_SIZE):
+                    n = min(_LEAF_SIZE, links[box, _STOP] - start)
+                    for j in range(0, n, LANES):
+                        sums = splat(0.0)
+                        for axis in range(np.uint64(dim)):
+                            difference = load(points, np.int64(axis) * points.shape[1] + start + j) - rows[query, axis]
+                            sums += difference * difference
+                        store(leaf, j, sums)
+                    for i in range(np.uint64(n)):
+                        found[size], squares[size] = np.uint64(start) + i, leaf[i]
+                        size += np.uint64((leaf[i] <= limit) & (turns[np.uint64(start) + i] < turn))
+                    if count and size + _LEAF_SIZE >= len(found):
+                        limit, size = _keep_nearest(found, squares, work, np.int64(size), count), np.uint64(count)
+            if np.int64(size) >= count or limit >= limits[query]:
                 break
-            growth = (1.5 * count / (size + 1)) ** (2 / min(dim, 3)) * 1.2
+            growth = (1.3 * count / (size + 1.0)) ** (2 / min(dim, 3)) * 1.15
             wider = max(limit * growth, missed if size == 0 or limit == 0 else 0.0)
             limit = min(wider if missed < np.inf else np.inf, limits[query])
-        if count and size > count:
-            limit, size = _keep_nearest(found, squares, work, size, count), count
-        guesses[stage] = limit * 1.4
-        if offsets[query] + size > len(out):
-            return query
-        for j in range(size):
-            out[offsets[query] + j] = found[j]
-        offsets[query + 1] = offsets[query] + size
+        if count and np.int64(size) > count:
+            limit, size = _keep_nearest(found, squares, work, np.int64(size), count), np.uint64(count)
+        guesses[stage] = limit * (1 + 0.75 / min(dim, 3)) if count and skip_start == skip_stop else np.inf
+        first = np.uint64(offsets[query])
+        if np.int64(first + size) > len(out):
+            return np.int64(query)
+        for i in range(size):
+            out[first + i] = found[i]
+        offsets[query + one] = first + size
     return len(rows)
 
 

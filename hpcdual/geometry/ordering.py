@@ -66,19 +66,18 @@ def search_radii(points: np.ndarray, turns: np.ndarray, count: int) -> np.ndarra
     members, limit = np.arange(len(turns)), len(turns)
     while (limit := limit // 2) >= count:
         early = turns[members] < limit
-        _bound_by_runs(points, members, early, np.take(points, members[early], axis=1), count, radii)
+        boxes = np.empty((2, (limit - count) // max(count // 4, 1) + 1, len(points)))
+        _bound_by_runs(points, members, early, np.take(points, members[early], axis=1), count, *boxes, radii)
         members = members[early]
     return radii * (1 + 1e-12)
 
 
 @jit
 def _bound_by_runs(
-    points: np.ndarray, members: np.ndarray, early: np.ndarray, earlier: np.ndarray, count: int, radii: np.ndarray
+    points: np.ndarray, members: np.ndarray, early: np.ndarray, earlier: np.ndarray, count: int, low: np.ndarray, high: np.ndarray, radii: np.ndarray
 ) -> None:
     """Bound by the farthest corner of the box around a run that lies before, around or after the site."""
-    dim, stride = len(points), max(count // 4, 1)
-    runs = (earlier.shape[1] - count) // stride + 1
-    low, high = np.full((runs, dim), np.inf), np.full((runs, dim), -np.inf)
+    dim, stride, runs = len(points), max(count // 4, 1), len(low)
     for run in range(runs):
         for axis in range(dim):
             least, most = np.inf, -np.inf

@@ -19,7 +19,10 @@ from numba.core.compiler_lock import global_compiler_lock
 from hpcdual._version import __version__
 
 _PACKAGE = Path(__file__).parent.parent
-_CALLEES = ("native/simd.py", "native/lapack.py", "kernels/loops.py")
+_CALLEES = ("native/jit.py", "native/simd.py", "native/lapack.py", "kernels/loops.py")
+# Without Numba's runtime, compiled code counts no references, which would cost more than many of the
+# loops. It cannot allocate either: callers pass in the scratch space.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 compile_listeners: list[Callable[[], None]] = []
 
@@ -64,7 +67,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     folder = _cache_folder(function.__code__.co_filename)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS, **options)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
     compile_signature = dispatcher.compile
@@ -79,15 +82,14 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compile on first use, with IEEE arithmetic. The function releases the GIL."""
-    return _compile(function, no_cfunc_wrapper=True)
+    return _compile(function)
 
 
 def jit_sums(function: Callable[..., Any]) -> Any:
     """As `jit`, but sums may be reordered and fused, so that reductions vectorise."""
-    return _compile(function, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"})
+    return _compile(function, fastmath={"reassoc", "contract"})
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A helper that only compiled code calls, and that is pasted into its callers."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(error_model="numpy", **options)(function)
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

@@ -1,8 +1,10 @@
 """Joining the job that a launcher started, and what that job may use."""
 
 import contextlib
+import functools
 import os
 import socket
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,17 +18,21 @@ from hpcdual.parallel.team import Team
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
-def _mpi() -> Any:
+def _mpi(start: bool = True) -> Any:
     """mpi4py's MPI module, or None on a machine without an MPI library."""
     try:
+        if not start:
+            import mpi4py
+
+            mpi4py.rc(initialize=False)
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return None
     return MPI
 
 
-def mpi_library() -> str | None:
-    mpi = _mpi()
+def mpi_library(*, start: bool = True) -> str | None:
+    mpi = _mpi(start)
     return " ".join(mpi.Get_library_version().strip("\0").splitlines()[0].split()) if mpi else None
 
 
@@ -46,6 +52,7 @@ def world() -> Any:
     return mpi.COMM_WORLD if mpi else None
 
 
+@functools.cache
 def _host_memory() -> int:
     """Bytes that this job may use on this host: the least of the machine, its cgroups and Slurm."""
     limits = [psutil.virtual_memory().total]
@@ -63,6 +70,13 @@ def _host_memory() -> int:
     return min(limit for limit in (*limits, per_node * 2**20, per_cpu * cpus * 2**20) if limit)
 
 
+def _threads(ranks: list[tuple[str, set[int]]]) -> list[tuple[int, int]]:
+    """For each (host, cores): the ranks on that host, and the rank's share of its cores."""
+    hosts = Counter(host for host, _ in ranks)
+    users = Counter((host, core) for host, cores in ranks for core in cores)
+    return [(hosts[host], max(1, int(sum(1 / users[host, core] for core in cores) + 1e-9))) for host, cores in ranks]
+
+
 @dataclass(frozen=True)
 class Resources:
     """One rank's part of its host."""
@@ -78,12 +92,10 @@ class Resources:
         has_affinity = hasattr(os, "sched_getaffinity")
         cores = os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
         host = socket.gethostname()
-        neighbours = [mask for name, mask in team.all_gather((host, cores)) if name == host]
-        share = sum(1 / sum(core in mask for mask in neighbours) for core in cores)
-        threads = max(1, int(share + 1e-9))
+        ranks_on_host, threads = team.broadcast(_threads(team.gather((host, cores))))[team.rank]
         for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
             if os.environ.get(name, "").isdigit():
                 threads = max(1, min(threads, int(os.environ[name])))
         if os.environ.get("HPCDUAL_THREADS", "").isdigit():
             threads = max(1, int(os.environ["HPCDUAL_THREADS"]))
-        return cls(host, len(neighbours), threads, _host_memory())
+        return cls(host, ranks_on_host, threads, _host_memory())

@@ -1,11 +1,12 @@
 """Dealing the pairs of cells to the ranks."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcdual.geometry.sites import Sites
-from hpcdual.geometry.tree import Tree, concatenate_ranges
+from hpcdual.geometry.tree import Tree, concatenate_ranges, level_bounds
 from hpcdual.operators.multipole.expansion import Expansions
 from hpcdual.operators.multipole.interactions import Interactions, find_interactions
 from hpcdual.operators.multipole.translation import group_by
@@ -29,7 +30,7 @@ class Plan:
     """
 
     def __init__(self, sites: Sites, tree: Tree, expansions: Expansions, most_rank: float = np.inf) -> None:
-        self._sites, self._tree = sites, tree
+        self._sites, self._tree, self._stops = sites, tree, tree.start + tree.count
         costs = expansions.costs(tree.level[-1] + 1)
         near, far = find_interactions(tree, None, costs, expansions.reach / sites.cube.width)
         sizes = np.column_stack([tree.count, costs[tree.level, 0]]).ravel()
@@ -50,13 +51,14 @@ class Plan:
 
     def share(self, rank: int) -> Share:
         tree, own, near, far = self._tree, self._sites.share(rank), self._near[rank], self._far[rank]
-        parts = np.zeros((len(tree.start), 2), bool)
-        parts.ravel()[near] = True
-        needed = parts.any(axis=1) | ((tree.start < own.stop) & (tree.start + tree.count > own.start))
-        needed[far] = True
-        boxes, number = np.flatnonzero(needed), (np.cumsum(needed) - 1).astype(np.int32)
-        starts = np.append(tree.start[parts[:, 0]], own.start)
-        stops = np.append((tree.start + tree.count)[parts[:, 0]], own.stop)
+        parts, needed = np.zeros((len(tree.start), 2), bool), np.zeros(len(tree.start), bool)
+        parts.ravel()[near] = needed[far] = needed[near >> 1] = True
+        for first, last in itertools.pairwise(level_bounds(tree)):
+            start = np.searchsorted(self._stops[first:last], own.start, "right")
+            needed[first + start : first + np.searchsorted(tree.start[first:last], own.stop)] = True
+        boxes, number = np.flatnonzero(needed), np.zeros(len(needed), np.int32)
+        number[boxes], direct = np.arange(len(boxes)), boxes[parts[boxes, 0]]
+        starts, stops = np.append(tree.start[direct], own.start), np.append(self._stops[direct], own.stop)
         sites = _union(starts, stops)
         local = Tree(*(column[boxes] for column in tree))
         first, last = np.searchsorted(sites, [local.start, local.start + local.count])

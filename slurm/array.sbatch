@@ -1,0 +1,23 @@
+#!/bin/bash
+# The cases of a study, spread over a job array. `hpcdual submit CONFIG --array N` fills this in.
+# Afterwards, `hpcdual run CONFIG` finds all cases done and writes results.csv and the plots.
+#SBATCH --job-name=hpcdual
+#SBATCH --array=0-7
+#SBATCH --nodes=1
+#SBATCH --ntasks-per-node=1
+#SBATCH --cpus-per-task=1
+#SBATCH --time=01:00:00
+#SBATCH --signal=USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+python=(python)
+arguments=("$@")
+launch=()  # --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI, nothing for Cray MPICH
+
+arguments+=(--part "$SLURM_ARRAY_TASK_ID/$SLURM_ARRAY_TASK_COUNT")
+
+srun "${launch[@]}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" "${python[@]}" -m hpcdual run "${arguments[@]}"
+status=$?
+if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 20)); then scontrol requeue "$SLURM_JOB_ID"; fi
+exit "$status"
