@@ -31,7 +31,13 @@ if TYPE_CHECKING:
 
 _EXPORTS = {
     "api.fit": ["fit"],
-    "api.matrices": ["fill_distance", "footprint_pattern", "kernel_operator", "preconditioner", "separation_radius"],
+    "api.matrices": [
+        "fill_distance",
+        "footprint_pattern",
+        "kernel_operator",
+        "preconditioner",
+        "separation_radius",
+    ],
     "api.pairs": ["dual_pair"],
     "api.regressor": ["KernelRegressor"],
     "api.samplets": ["SampletBasis", "SampletMatrix"],

@@ -50,11 +50,17 @@ def _parser() -> argparse.ArgumentParser:
     for reader in (run, submit):
         reader.add_argument("config", type=Path, metavar="CONFIG")
         reader.add_argument("--output", type=Path, metavar="DIR", help="the folder for the results")
-        reader.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a config key")
+        reader.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE", help="override a config key"
+        )
         reader.add_argument("--fresh", action="store_true", help="replace the results that the folder holds")
-    run.add_argument("--dry-run", action="store_true", help="check the input and estimate memory, disk and work")
+    run.add_argument(
+        "--dry-run", action="store_true", help="check the input and estimate memory, disk and work"
+    )
     run.add_argument("--ranks", type=_count, metavar="P", help="the number of ranks that --dry-run plans for")
-    run.add_argument("--part", type=_part, metavar="I/N", help="measure only every Nth case of a study, from case I")
+    run.add_argument(
+        "--part", type=_part, metavar="I/N", help="measure only every Nth case of a study, from case I"
+    )
 
     evaluate.add_argument("model", type=Path, metavar="MODEL")
     evaluate.add_argument("points", type=Path, metavar="POINTS")
@@ -64,12 +70,19 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--std", action="store_true", help="add the standard deviation")
     evaluate.add_argument("--fresh", action="store_true", help="replace FILE if it exists")
 
-    submit.add_argument("--site", default="generic", metavar="NAME", help="generic, eiger, or the path of a script")
+    submit.add_argument(
+        "--site", default="generic", metavar="NAME", help="generic, eiger, or the path of a script"
+    )
     submit.add_argument("--nodes", type=_count, metavar="N")
     submit.add_argument("--tasks-per-node", type=_count, metavar="N")
     submit.add_argument("--cpus-per-task", type=_count, metavar="N")
     submit.add_argument("--array", type=_count, metavar="N", help="spread the cases of a study over N jobs")
-    for name, text in (("time", "the time limit"), ("account", None), ("partition", None), ("mpi", "srun's --mpi")):
+    for name, text in (
+        ("time", "the time limit"),
+        ("account", None),
+        ("partition", None),
+        ("mpi", "srun's --mpi"),
+    ):
         submit.add_argument(f"--{name}", help=text)
     submit.add_argument("--print", action="store_true", help="show the script instead of submitting it")
     return parser
@@ -118,7 +131,12 @@ def _run(job: "Job", arguments: argparse.Namespace) -> None:
         raise InputError("--part is for 'task: study', and does not go with --fresh")
     job.memory = config.memory_per_rank or job.memory
     job.reporter.say(f"hpcdual {__version__}: {job.team.size} ranks × {job.threads} threads")
-    run(job, Request(config, arguments.config, arguments.fresh, arguments.dry_run, arguments.ranks, arguments.part))
+    run(
+        job,
+        Request(
+            config, arguments.config, arguments.fresh, arguments.dry_run, arguments.ranks, arguments.part
+        ),
+    )
 
 
 def _dispatch(arguments: argparse.Namespace) -> None:

@@ -43,7 +43,11 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
     dim = 3 if samples.geographic else samples.points.shape[1]
     if samples.geographic:
         _ = samples.positions
-        if recipe.anisotropy or isinstance(recipe.kernel.length_scale, tuple) or recipe.kernel.rotation is not None:
+        if (
+            recipe.anisotropy
+            or isinstance(recipe.kernel.length_scale, tuple)
+            or recipe.kernel.rotation is not None
+        ):
             raise InputError("geographic data take one kernel.length_scale, in kilometres, and no anisotropy")
     if samples.noise is not None and samples.values.shape[1] > 1:
         raise InputError("noise belongs to one value column: fit the columns one by one")
@@ -52,7 +56,9 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
     if not isinstance(recipe.kernel.length_scale, tuple):
         samples.warn_if_stretched(job)
     if recipe.regularization == 0:
-        samples = samples.merged(job, np.ones(len(samples), bool) if samples.noise is None else samples.noise == 0)
+        samples = samples.merged(
+            job, np.ones(len(samples), bool) if samples.noise is None else samples.noise == 0
+        )
     return samples
 
 
@@ -71,19 +77,26 @@ def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[st
         chosen = select(job, samples, recipe.kernel, recipe.regularization, recipe.variance,
                         degree=DEGREES[recipe.trend], anisotropy=recipe.anisotropy, seed=recipe.seed)  # fmt: skip
     variance = chosen.variance if noisy else recipe.variance
-    return replace(recipe, kernel=chosen.kernel, regularization=chosen.regularization, variance=variance), chosen.details
+    return replace(
+        recipe, kernel=chosen.kernel, regularization=chosen.regularization, variance=variance
+    ), chosen.details
 
 
 def fit_model(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -> tuple[Model, dict[str, Any]]:
     """Collective. Rank 0 gives prepared samples and gets the model; all ranks get its `info`."""
     team = job.team
     with job.stage("partition"):
-        positions, shift = team.on_root(lambda: (samples.positions, recipe.shift(samples))) or (np.empty(0), 0.0)
+        positions, shift = team.on_root(lambda: (samples.positions, recipe.shift(samples))) or (
+            np.empty(0),
+            0.0,
+        )
         system = System(job, recipe.kernel, positions, shift)
         basis = team.on_root(lambda: Polynomials.orthonormal(positions, DEGREES[recipe.trend]))
         right = system.sites.scatter(team.on_root(lambda: samples.values.T))
         constraints = system.sites.scatter(team.on_root(lambda: basis(positions)))
-        identity = team.from_root(lambda: fingerprint(samples.values, recipe.trend)) if storage.checkpoints else ""
+        identity = (
+            team.from_root(lambda: fingerprint(samples.values, recipe.trend)) if storage.checkpoints else ""
+        )
     solution = Solver(system, recipe.methods, right, constraints, storage).run(identity)
 
     rest = right - team.dot(right[:, None], constraints) @ constraints

@@ -30,11 +30,20 @@ class GridValues:
     Rank r may ask for the tiles `shares[r]`.
     """
 
-    def __init__(self, job: Job, model: Model, grid: Grid, shares: Sequence[Sequence[Tile]], tolerance: float | None) -> None:
+    def __init__(
+        self, job: Job, model: Model, grid: Grid, shares: Sequence[Sequence[Tile]], tolerance: float | None
+    ) -> None:
         team, self._axes = job.team, grid.axes
-        light = team.from_root(lambda: replace(model, points=model.points[:0], coefficients=model.coefficients[:0], regularization=0.0))
+        light = team.from_root(
+            lambda: replace(
+                model, points=model.points[:0], coefficients=model.coefficients[:0], regularization=0.0
+            )
+        )
         self._model, profile = light, light.kernel._profile
-        sources, accuracy = team.on_root(lambda: model._sources()), team.from_root(lambda: model._field_tolerance(tolerance))
+        sources, accuracy = (
+            team.on_root(lambda: model._sources()),
+            team.from_root(lambda: model._field_tolerance(tolerance)),
+        )
         self._field: Field | None = None
         self._scaled_axes = None
 
@@ -42,15 +51,26 @@ class GridValues:
             boxes = np.array([self._box(tile) for tile in tiles or [Tile((), (slice(1),) * len(grid.shape))]])
             return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
 
-        if team.from_root(lambda: len(model.points) * grid.size <= DIRECT_PAIRS[len(sources.points)] or len(model.points) < 40):
+        if team.from_root(
+            lambda: (
+                len(model.points) * grid.size <= DIRECT_PAIRS[len(sources.points)] or len(model.points) < 40
+            )
+        ):
             self._sources = team.broadcast(sources)
         elif light.geographic or light.kernel.rotation is not None:
             whole = region([tile for share in shares for tile in share])
-            self._field = scattered_field(job, profile, sources, whole, grid.size, accuracy, lambda rank: region(shares[rank]))
+            self._field = scattered_field(
+                job, profile, sources, whole, grid.size, accuracy, lambda rank: region(shares[rank])
+            )
         else:
             scales, centre = light.kernel._metric(len(grid.shape)).diagonal(), light._trend.centre
-            self._scaled_axes = [(axis - middle) * scale for axis, middle, scale in zip(self._axes, centre, scales, strict=True)]
-            self._field = grid_field(job, profile, sources, self._scaled_axes, accuracy, lambda rank: region(shares[rank]))
+            self._scaled_axes = [
+                (axis - middle) * scale
+                for axis, middle, scale in zip(self._axes, centre, scales, strict=True)
+            ]
+            self._field = grid_field(
+                job, profile, sources, self._scaled_axes, accuracy, lambda rank: region(shares[rank])
+            )
 
     def _box(self, tile: Tile) -> Box:
         """Around the tile in the kernel's coordinates. On the sphere it bulges between the samples."""
@@ -89,7 +109,10 @@ def deal_tiles(job: Job, model: Model, grid: Grid, tiles: Sequence[Tile]) -> lis
         for tile in tiles:
             low, high = np.array([[part.start, part.stop] for part in tile.region]).T
             slab = cells[slice(*np.searchsorted(cells[:, 0], [low[0], high[0]]))]
-            costs.append(np.prod(tile.shape) + _POINTS_PER_SITE * step * ((slab >= low) & (slab < high)).all(axis=1).sum())
+            costs.append(
+                np.prod(tile.shape)
+                + _POINTS_PER_SITE * step * ((slab >= low) & (slab < high)).all(axis=1).sum()
+            )
         return split_by_cost(np.array(costs, float), job.team.size)
 
     cuts = job.team.from_root(bounds) if job.team.size > 1 else [0, len(tiles)]
@@ -130,13 +153,24 @@ class GridOptions:
 class StoredGrid:
     """The tiles of one model on one grid, as pieces in a folder. Making it and `fill` are collective."""
 
-    def __init__(self, job: Job, model: Model, grid: Grid, options: GridOptions, folder: Path, edge: int | None = None) -> None:
+    def __init__(
+        self, job: Job, model: Model, grid: Grid, options: GridOptions, folder: Path, edge: int | None = None
+    ) -> None:
         self._job, self._model, self.grid, self._options, self._folder = job, model, grid, options, folder
         edge = edge or TILE_EDGES[len(grid.shape)]
         self.tiles = grid.tiles(edge)
 
         def identify() -> str:
-            return fingerprint(model.points, model.coefficients, model._trend.coefficients, model.kernel, model.variance, grid, options, edge)
+            return fingerprint(
+                model.points,
+                model.coefficients,
+                model._trend.coefficients,
+                model.kernel,
+                model.variance,
+                grid,
+                options,
+                edge,
+            )
 
         self.identity = job.team.from_root(identify)
 
@@ -182,14 +216,23 @@ class StoredGrid:
         return self._check([probe for part in team.gather(probes) for probe in part]) if tiles else {}
 
     def _decorate(
-        self, tile: Tile, values: np.ndarray, probes: int, uncertainty: Uncertainty | None, coverage: Coverage | None
+        self,
+        tile: Tile,
+        values: np.ndarray,
+        probes: int,
+        uncertainty: Uncertainty | None,
+        coverage: Coverage | None,
     ) -> dict[str, np.ndarray]:
         local = np.random.default_rng(tile.place).integers(tile.shape, size=(probes, len(tile.shape)))
         probed = self.grid.points(local + [part.start for part in tile.region])
         arrays = {"values": values, "probes": np.hstack([probed, values[:, *local.T].T])}
         if uncertainty or coverage:
             points, flat = tensor_points(tile.cut(self.grid.axes)).T, values.reshape(len(values), -1)
-            shown = coverage(points, self._options.blank_beyond or 0.0) if coverage else np.ones(len(points), bool)
+            shown = (
+                coverage(points, self._options.blank_beyond or 0.0)
+                if coverage
+                else np.ones(len(points), bool)
+            )
             flat[:, ~shown] = np.nan
             if uncertainty:
                 arrays["std"] = np.full(values.shape, np.nan)
@@ -200,14 +243,28 @@ class StoredGrid:
         job, model, dim = self._job, self._model, len(self.grid.shape)
         table = job.team.on_root(lambda: np.vstack(probes)[:: -(-len(probes) // (2 * _PROBES))])
         problem = job.team.on_root(lambda: (model._sources(), model._scaled(table[:, :dim])))
-        exact = field_directly(job, job.team.from_root(lambda: model.kernel._profile), *(problem or (None, None)))
+        exact = field_directly(
+            job, job.team.from_root(lambda: model.kernel._profile), *(problem or (None, None))
+        )
 
         def compare() -> dict[str, float]:
             expected = exact + model._trend(model._positions(table[:, :dim]))
-            floor = np.maximum(1e-14 * np.abs(expected).max(axis=1) / (tolerance := self._options.tolerance or model._tolerance), 1e-300)
-            error = float(np.max(np.sqrt(np.mean((expected - table[:, dim:].T) ** 2, axis=1)) / np.maximum(model._spread, floor)))
+            floor = np.maximum(
+                1e-14
+                * np.abs(expected).max(axis=1)
+                / (tolerance := self._options.tolerance or model._tolerance),
+                1e-300,
+            )
+            error = float(
+                np.max(
+                    np.sqrt(np.mean((expected - table[:, dim:].T) ** 2, axis=1))
+                    / np.maximum(model._spread, floor)
+                )
+            )
             if error > tolerance:
-                job.warn(f"the grid's sampled error is {error:.1e}, above its tolerance: lower evaluate.tolerance")
+                job.warn(
+                    f"the grid's sampled error is {error:.1e}, above its tolerance: lower evaluate.tolerance"
+                )
             return {"tolerance": tolerance, "sampled_error": error}
 
         return job.team.from_root(compare)

@@ -17,5 +17,9 @@ def solver_bytes(share: float, dim: int, columns: int) -> float:
 
 def shard_budget(job: Job, n: int, dim: int, columns: int) -> float:
     """What the rest of a fit leaves of this rank's budget."""
-    others = PROCESS + solver_bytes(n / job.team.size, dim, columns) + job.team.is_root * driver_bytes(n, dim, columns)
+    others = (
+        PROCESS
+        + solver_bytes(n / job.team.size, dim, columns)
+        + job.team.is_root * driver_bytes(n, dim, columns)
+    )
     return max(job.memory - others, 0)

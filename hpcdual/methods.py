@@ -43,7 +43,9 @@ def check_feasible(n: int, dim: int, methods: Methods, memory: int, cores: int) 
             f"{format_bytes(memory)}: use cg"
         )
     if dim > 3 and (methods.operator.method in ("aca", "samplet") or methods.solver_method == "samplet"):
-        raise InputError(f"aca and samplets are for up to 3 dimensions, not {dim}: set operator.method to dense")
+        raise InputError(
+            f"aca and samplets are for up to 3 dimensions, not {dim}: set operator.method to dense"
+        )
     if (dim > 3 or methods.operator.method == "dense") and n**2 > _DENSE_PRODUCTS_UP_TO * cores:
         advice = "use more ranks or fewer sites" if dim > 3 else "set operator.method to fmm"
         raise InputError(f"one dense product with {n:,} sites would take too long on {cores} cores: {advice}")
@@ -64,7 +66,9 @@ def make_operator(system: System, methods: Methods, tolerance: float, folder: Pa
     return FastMultipole(system.job, system.sites, system.profile, tolerance)
 
 
-def make_preconditioner(system: System, methods: Methods, columns: int, folder: Path | None = None) -> Preconditioner:
+def make_preconditioner(
+    system: System, methods: Methods, columns: int, folder: Path | None = None
+) -> Preconditioner:
     """A direct solver is the preconditioner of the iteration that refines its result."""
     if methods.solver_method == "dense":
         from hpcdual.solvers.dense import DenseInverse

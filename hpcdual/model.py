@@ -88,15 +88,24 @@ class Model:
         """Write a self-contained HDF5 file. An existing file is replaced only once the new one is whole."""
         kernel, image = self.kernel, io.BytesIO()
         description = {
-            "kernel": {"family": "matern", "nu": kernel.nu} if isinstance(kernel, Matern) else {"family": "gaussian"},
+            "kernel": {"family": "matern", "nu": kernel.nu}
+            if isinstance(kernel, Matern)
+            else {"family": "gaussian"},
             "trend": self.trend,
             "noise": self._noise,
             "tolerance": self._tolerance,
-            **{name: getattr(self, name) for name in ("geographic", "coordinate_names", "value_names", "info")},
+            **{
+                name: getattr(self, name)
+                for name in ("geographic", "coordinate_names", "value_names", "info")
+            },
         }
         description["kernel"] |= {"length_scale": kernel.length_scale, "rotation": kernel.rotation}
-        arrays = {name: getattr(self, name) for name in ("points", "coefficients", "regularization", "variance")}
-        arrays |= {f"trend_{name}": getattr(self._trend, name) for name in ("centre", "scale", "coefficients")}
+        arrays = {
+            name: getattr(self, name) for name in ("points", "coefficients", "regularization", "variance")
+        }
+        arrays |= {
+            f"trend_{name}": getattr(self._trend, name) for name in ("centre", "scale", "coefficients")
+        }
         with h5py.File(image, "w") as file:
             file.attrs.update(format=FORMAT, format_version=VERSION, written_by=f"hpcdual {__version__}")
             file["description"] = json.dumps(plain(description))
@@ -124,7 +133,9 @@ class Model:
         """A tolerance relative to the data as one relative to the coefficients."""
         if tolerance is not None and not 0 < tolerance < 1:
             raise InputError(f"tolerance must lie between 0 and 1, not {tolerance}")
-        sizes = np.linalg.norm(self.coefficients.reshape(len(self.points), -1), axis=0) / np.sqrt(len(self.points))
+        sizes = np.linalg.norm(self.coefficients.reshape(len(self.points), -1), axis=0) / np.sqrt(
+            len(self.points)
+        )
         ratio = np.min(self._spread[sizes > 0] / sizes[sizes > 0], initial=1e4)
         return float(np.clip(0.3 * (tolerance or self._tolerance) * ratio, 1e-14, 1e-2))
 
@@ -139,12 +150,16 @@ class Model:
 def predict(job: Job, model: Model, points: np.ndarray, tolerance: float | None = None) -> np.ndarray:
     """The values (M, c). Collective; the model, the points and the result are rank 0's."""
     team = job.team
-    problem = team.on_root(lambda: (model._sources(), model._scaled(points), model._field_tolerance(tolerance)))
+    problem = team.on_root(
+        lambda: (model._sources(), model._scaled(points), model._field_tolerance(tolerance))
+    )
     values = field_at(job, team.from_root(lambda: model.kernel._profile), *(problem or (None,) * 3))
     return team.on_root(lambda: (values + model._trend(model._positions(points))).T)
 
 
-def predict_gradient(job: Job, model: Model, points: np.ndarray, tolerance: float | None = None) -> np.ndarray:
+def predict_gradient(
+    job: Job, model: Model, points: np.ndarray, tolerance: float | None = None
+) -> np.ndarray:
     """As `predict`, with shape (M, c, d): ∇Σ α_j φ(|x - x_j|) = x Σ α_j g_j - Σ α_j x_j g_j for g = φ'(r)/r."""
     team = job.team
 
@@ -152,12 +167,18 @@ def predict_gradient(job: Job, model: Model, points: np.ndarray, tolerance: floa
         sites, weights = model._sources()
         moments = (np.vstack([np.ones_like(sites[0]), sites]) * weights[:, None]).reshape(-1, sites.shape[1])
         lever = max(np.abs(bounding_box(sites.T)).max(), 1.0)
-        return Sources(sites, moments), model._scaled(points), max(model._field_tolerance(tolerance) / lever, 1e-14)
+        return (
+            Sources(sites, moments),
+            model._scaled(points),
+            max(model._field_tolerance(tolerance) / lever, 1e-14),
+        )
 
     def combine() -> np.ndarray:
         targets, positions = model._scaled(points), model._positions(points)
         parts = sums.reshape(len(model._spread), len(targets) + 1, len(points))
-        gradient = (targets * parts[:, :1] - parts[:, 1:]).transpose(2, 0, 1) @ model.kernel._metric(len(targets))
+        gradient = (targets * parts[:, :1] - parts[:, 1:]).transpose(2, 0, 1) @ model.kernel._metric(
+            len(targets)
+        )
         gradient += np.stack([model._trend(positions, axis).T for axis in range(len(targets))], axis=2)
         return gradient @ sphere.jacobian(points) if model.geographic else gradient
 
@@ -192,7 +213,9 @@ def _from_file(stored: dict[str, Any]) -> Model:
         kernel=family(**description["kernel"]),
         points=stored["points"],
         coefficients=stored["coefficients"],
-        regularization=stored["regularization"] if stored["regularization"].ndim else float(stored["regularization"]),
+        regularization=stored["regularization"]
+        if stored["regularization"].ndim
+        else float(stored["regularization"]),
         variance=stored["variance"],
         geographic=description["geographic"],
         coordinate_names=tuple(description["coordinate_names"]),

@@ -32,7 +32,9 @@ class Samples:
     def of(cls, points: ArrayLike, values: ArrayLike, noise: ArrayLike | None = None) -> "Samples":
         points, values = as_points(points, "points"), as_floats(values, "values")
         if values.ndim not in (1, 2) or len(values) != len(points) or not values.size:
-            raise InputError(f"values must have shape (N,) or (N, c) with N = {len(points)} ≥ 1, not {values.shape}")
+            raise InputError(
+                f"values must have shape (N,) or (N, c) with N = {len(points)} ≥ 1, not {values.shape}"
+            )
         if noise is not None:
             noise = as_floats(noise, "noise")
             if noise.shape not in ((), (len(points),)):
@@ -50,7 +52,9 @@ class Samples:
 
     def take(self, chosen: np.ndarray) -> "Samples":
         noise = None if self.noise is None else self.noise[chosen]
-        return replace(self, points=self.points[chosen], values=self.values[chosen], rows=self.rows[chosen], noise=noise)
+        return replace(
+            self, points=self.points[chosen], values=self.values[chosen], rows=self.rows[chosen], noise=noise
+        )
 
     def cleaned(self, job: Job) -> "Samples":
         """Without the rows that lack a value. Refuses what no fit can use."""
@@ -61,13 +65,19 @@ class Samples:
         if missing.all():
             raise InputError(f"{self.source}: no row has a value in every value column")
         if missing.any():
-            job.warn(f"{self.source}: left out {missing.sum():,} rows without a value (row {list_rows(self.rows[missing])})")
+            job.warn(
+                f"{self.source}: left out {missing.sum():,} rows without a value (row {list_rows(self.rows[missing])})"
+            )
             samples = self.take(~missing)
         if samples.noise is not None and (bad := ~(np.isfinite(samples.noise) & (samples.noise >= 0))).any():
-            raise InputError(f"{self.source}: noise must be a standard deviation ≥ 0 (row {list_rows(samples.rows[bad])})")
+            raise InputError(
+                f"{self.source}: noise must be a standard deviation ≥ 0 (row {list_rows(samples.rows[bad])})"
+            )
         if (largest := np.abs(samples.values).max()) > 1e150 or np.abs(samples.points).max() > 1e150:
             kind = "values" if largest > 1e150 else "coordinates"
-            raise InputError(f"{self.source}: {kind} beyond 1e150; rescale them, or name the marker as data.no_data")
+            raise InputError(
+                f"{self.source}: {kind} beyond 1e150; rescale them, or name the marker as data.no_data"
+            )
         return samples
 
     def merged(self, job: Job, exact: np.ndarray) -> "Samples":
@@ -86,7 +96,9 @@ class Samples:
             )
         if not len(later):
             return self
-        job.warn(f"{self.source}: merged {len(later):,} repeated rows (row {list_rows(np.sort(self.rows[later]))})")
+        job.warn(
+            f"{self.source}: merged {len(later):,} repeated rows (row {list_rows(np.sort(self.rows[later]))})"
+        )
         return self.take(np.setdiff1d(np.arange(len(self)), later))
 
     def warn_if_stretched(self, job: Job) -> None:

@@ -56,12 +56,16 @@ class Solver:
         self._system, self._methods, self._storage, team = system, methods, storage, system.team
         self._constraint = Constraint(basis, team.dot)
         # Powers of two scale exactly, and keep the squares of any column in range.
-        self._units = 2.0 ** np.frexp(team.max(np.abs(right).max(axis=1, initial=0)))[1].astype(float).clip(-1000, 1000)
+        self._units = 2.0 ** np.frexp(team.max(np.abs(right).max(axis=1, initial=0)))[1].astype(float).clip(
+            -1000, 1000
+        )
         self._right = right / self._units[:, None]
         self._projected = self._constraint.project(self._constraint.project(self._right))
         self._sizes = team.norm(self._projected)
         rounding = 1e-14 * team.norm(self._right) * bool(len(basis))  # What taking off the trend leaves.
-        self._targets = np.maximum.reduce([methods.solver.rtol * self._sizes, methods.solver.atol / self._units, rounding])
+        self._targets = np.maximum.reduce(
+            [methods.solver.rtol * self._sizes, methods.solver.atol / self._units, rounding]
+        )
         self._sizes = np.where(self._sizes > rounding, self._sizes, np.maximum(team.norm(self._right), 1))
         self._operator: Operator | None = None
         self._tolerance = _TIGHTEST
@@ -85,7 +89,9 @@ class Solver:
             gain = 1 / max(system.least_shift, 1e-5)
             sizes = sizes * gain
         wanted = np.min(0.2 * self._targets[sizes > 0] / sizes[sizes > 0], initial=1e-5)
-        return float(f"{min(wanted, 0.05 / gain):.1g}")  # Rounded, so that it is the same on any number of ranks.
+        return float(
+            f"{min(wanted, 0.05 / gain):.1g}"
+        )  # Rounded, so that it is the same on any number of ranks.
 
     def _checkpoints(self, values_identity: str) -> Checkpoints | None:
         if self._storage.checkpoints is None:
@@ -112,9 +118,13 @@ class Solver:
         for _ in self._steps(state) if start < settings.max_iterations else ():
             worst = np.argmax(state.history[-1] / np.maximum(self._targets, 1e-300))
             now, size = state.history[-1][worst], self._sizes[worst]
-            fraction = np.log(max(now, 1e-300) / size) / min(np.log(self._targets[worst] / size + 1e-300), -1e-9)
+            fraction = np.log(max(now, 1e-300) / size) / min(
+                np.log(self._targets[worst] / size + 1e-300), -1e-9
+            )
             job.reporter.progress(fraction, f"iteration {state.iterations}, residual {now / size:.2e}")
-            stop, due = job.team.max([job.stop_requested, time.monotonic() - saved >= settings.checkpoint_seconds])
+            stop, due = job.team.max(
+                [job.stop_requested, time.monotonic() - saved >= settings.checkpoint_seconds]
+            )
             if stop or state.iterations >= settings.max_iterations:
                 break
             if due and checkpoints:
@@ -143,7 +153,9 @@ class Solver:
         known = self._right - system.shift * state.x - trend @ constraint.basis
         exact = sites.pick(known, rows) - exact_rows(system.job, sites, system.profile, state.x, rows)
         gap = np.linalg.norm(exact - sites.pick(residual, rows), axis=1) * np.sqrt(sites.n / count)
-        verified = np.linalg.norm(exact, axis=1) if count == sites.n else np.hypot(system.team.norm(residual), gap)
+        verified = (
+            np.linalg.norm(exact, axis=1) if count == sites.n else np.hypot(system.team.norm(residual), gap)
+        )
         return trend, verified, gap
 
     def run(self, values_identity: str = "") -> Solution:
@@ -153,7 +165,10 @@ class Solver:
             self._precondition = self._constraint.precondition(preconditioner)
             checkpoints = self._checkpoints(values_identity)
             resumed = checkpoints.load() if checkpoints else None
-            state, tolerance = resumed or (State.zero(self._projected, job.team.dot), self._first_tolerance(preconditioner))
+            state, tolerance = resumed or (
+                State.zero(self._projected, job.team.dot),
+                self._first_tolerance(preconditioner),
+            )
         job.note_resumed("iterations", state.iterations)
         self._use_operator(tolerance)
         quasi = methods.solver_method == "quasi"
@@ -162,7 +177,9 @@ class Solver:
             with job.stage("solve"):
                 if quasi:
                     state.x = self._precondition(self._projected)
-                    state.restart(self._projected - self._constraint.project(self._product(state.x)), job.team.dot)
+                    state.restart(
+                        self._projected - self._constraint.project(self._product(state.x)), job.team.dot
+                    )
                 else:
                     self._iterate(state, checkpoints)
             with job.stage("verify"):
@@ -198,7 +215,14 @@ class Solver:
         with system.job.stage("spectral error"):
             dot, start = system.team.dot, system.sites.random(0)
             if preconditioner.details["method"] == "lagrange":
-                maps = (lambda x: matrix(preconditioner(x)) - x, lambda x: preconditioner.transposed(matrix(x)) - x)
+                maps = (
+                    lambda x: matrix(preconditioner(x)) - x,
+                    lambda x: preconditioner.transposed(matrix(x)) - x,
+                )
                 return {"spectral_error": spectral_norm(*maps, dot, start)}
             low, high = extreme_eigenvalues(matrix, preconditioner, dot, start)
-        return {"spectral_error": max(high - 1, 1 - low), "smallest_eigenvalue": low, "largest_eigenvalue": high}
+        return {
+            "spectral_error": max(high - 1, 1 - low),
+            "smallest_eigenvalue": low,
+            "largest_eigenvalue": high,
+        }

@@ -41,7 +41,9 @@ def _coarse_part(job: Job, model: Model) -> _Coarse:
     team = job.team
     positions = team.on_root(lambda: model._positions(model.points))
     shift = model.regularization if team.is_root else 0.0
-    system = System(job, team.from_root(lambda: model.kernel), positions, shift, team.on_root(lambda: model._trend.centre))
+    system = System(
+        job, team.from_root(lambda: model.kernel), positions, shift, team.on_root(lambda: model._trend.centre)
+    )
     count = max(affordable_landmarks(system.n), min(system.n, 750))
     factor = Factor(system, PreconditionerSettings(landmarks=count))
     basis = team.from_root(lambda: Polynomials.orthonormal(positions, model._trend.degree))
@@ -50,7 +52,12 @@ def _coarse_part(job: Job, model: Model) -> _Coarse:
     whitening = (vectors / np.sqrt(np.maximum(values, 1e-300))).T
     assert factor.coarse and factor.layout.landmarks
     covariance = factor.coarse.half @ factor.coarse.half.T
-    return _Coarse(factor.layout.landmarks, covariance, basis.combine(whitening), whitening @ factor.at_landmarks(functions))
+    return _Coarse(
+        factor.layout.landmarks,
+        covariance,
+        basis.combine(whitening),
+        whitening @ factor.at_landmarks(functions),
+    )
 
 
 class Uncertainty:
@@ -70,18 +77,30 @@ class Uncertainty:
         self._finder = Finder(self._points, keys)
         self._count = min(_NEIGHBORS.get(len(scaled), _NEIGHBORS_BEYOND) // (1 + local), len(keys))
 
-    def _krige(self, targets: np.ndarray, near: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _krige(
+        self, targets: np.ndarray, near: np.ndarray, marks: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The variance that is left at each target, and the weights of its landmarks and then its sites."""
         rows, local = np.unique(near, return_inverse=True)
-        parts = [(self._points[:, rows], self._shift[rows]), (targets, np.ones(len(near)))]  # The 1 keeps pivots large.
+        parts = [
+            (self._points[:, rows], self._shift[rows]),
+            (targets, np.ones(len(near))),
+        ]  # The 1 keeps pivots large.
         if self._coarse:
             landmarks = self._coarse.landmarks
             parts.append((landmarks.points, np.full(landmarks.count, landmarks.shift)))
         neighbours = Neighbours(np.arange(len(near) + 1) * near.shape[1], local.ravel())
-        offsets, members = assemble(len(rows) + np.arange(len(near)), neighbours, marks + len(rows) + len(near))
+        offsets, members = assemble(
+            len(rows) + np.arange(len(near)), neighbours, marks + len(rows) + len(near)
+        )
         points, shift = (np.ascontiguousarray(np.hstack(arrays)) for arrays in zip(*parts, strict=True))
         columns = np.empty((len(near), len(members) // len(near)))
-        newton_columns(self._model.kernel._profile, Footprints(points, shift, offsets, members), np.arange(len(near)), columns.ravel())
+        newton_columns(
+            self._model.kernel._profile,
+            Footprints(points, shift, offsets, members),
+            np.arange(len(near)),
+            columns.ravel(),
+        )
         return np.maximum(columns[:, -1] ** -2 - 1, 0), -columns[:, :-1] / columns[:, -1:]
 
     def _variances(self, points: np.ndarray) -> np.ndarray:
@@ -92,10 +111,16 @@ class Uncertainty:
         variances, weights = self._krige(targets, near, marks)
         if coarse:
             on_marks, on_sites = np.split(weights, [marks.shape[1]], axis=1)
-            variances += np.einsum("ti,tij,tj->t", on_marks, coarse.covariance[marks[:, :, None], marks[:, None]], on_marks)
+            variances += np.einsum(
+                "ti,tij,tj->t", on_marks, coarse.covariance[marks[:, :, None], marks[:, None]], on_marks
+            )
             rows, local = np.unique(near, return_inverse=True)
-            missed = coarse.trend(model._positions(points)) - np.vecdot(coarse.trend_at_landmarks[:, marks], on_marks)
-            missed -= np.vecdot(coarse.trend(model._positions(model.points[self._order[rows]]))[:, local], on_sites)
+            missed = coarse.trend(model._positions(points)) - np.vecdot(
+                coarse.trend_at_landmarks[:, marks], on_marks
+            )
+            missed -= np.vecdot(
+                coarse.trend(model._positions(model.points[self._order[rows]]))[:, local], on_sites
+            )
             variances += (missed**2).sum(axis=0)
         return variances
 
@@ -104,7 +129,9 @@ class Uncertainty:
         order = self._cube.sort(self._model._scaled(points))[0]
         batches = [order[start : start + _BATCH] for start in range(0, len(order), _BATCH)]
         variances = np.empty(len(points))
-        variances[order] = np.concatenate([[], *job.map(lambda batch: self._variances(points[batch]), batches)])
+        variances[order] = np.concatenate(
+            [[], *job.map(lambda batch: self._variances(points[batch]), batches)]
+        )
         return np.sqrt(self._model.variance[:, None] * (variances + noise * self._model._noise))
 
     def leave_one_out(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +145,9 @@ class Uncertainty:
         variances, weights = self._krige(self._points[:, own], near, near[:, :0])
 
         def trend(sites: np.ndarray) -> np.ndarray:
-            return model._trend(model._positions(model.points[self._order[sites.ravel()]])).reshape(-1, *sites.shape)
+            return model._trend(model._positions(model.points[self._order[sites.ravel()]])).reshape(
+                -1, *sites.shape
+            )
 
         predicted = trend(own) + np.vecdot(values.T[:, self._order[near]] - trend(near), weights)
         return predicted, np.sqrt(model.variance[:, None] * (variances + self._shift[own]))

@@ -34,7 +34,9 @@ class Predictions:
         }
 
 
-def assign_folds(points: np.ndarray, method: str, folds: int, block_size: float | None, seed: int) -> np.ndarray:
+def assign_folds(
+    points: np.ndarray, method: str, folds: int, block_size: float | None, seed: int
+) -> np.ndarray:
     """The fold of each point. By default, blocks are the largest cubes of which ten a fold hold data."""
     groups = np.arange(len(points))
     if method == "blocks":
@@ -62,7 +64,9 @@ def cross_validate(job: Job, samples: Samples, recipe: Recipe, folds: np.ndarray
     return result
 
 
-def _predict_fold(job: Job, samples: Samples, recipe: Recipe, withheld: np.ndarray, result: Predictions) -> None:
+def _predict_fold(
+    job: Job, samples: Samples, recipe: Recipe, withheld: np.ndarray, result: Predictions
+) -> None:
     team = job.team
     model, info = fit_model(job, team.on_root(lambda: samples.take(~withheld)), recipe, Storage())
     if message := failure(info, recipe.methods):

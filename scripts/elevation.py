@@ -33,14 +33,18 @@ def score(data: Path, results: Path) -> None:
     with h5py.File(results / "grid.h5") as grid:
         heights, east, north = grid["values"][()], grid["x"][()], grid["y"][()]
     scale, step = Normalize(heights.min() - 250, heights.max()), east[1] - east[0]
-    shaded = LightSource().shade(heights[::-1], colormaps["terrain"], scale, "soft", vert_exag=2, dx=step, dy=step)
+    shaded = LightSource().shade(
+        heights[::-1], colormaps["terrain"], scale, "soft", vert_exag=2, dx=step, dy=step
+    )
     figure = Figure(figsize=(7, 6), layout="constrained")
     axes = figure.subplots()
     axes.imshow(shaded, extent=(east[0] / 1e3, east[-1] / 1e3, north[0] / 1e3, north[-1] / 1e3))
     axes.set(xlabel="east, km", ylabel="north, km", title=f"From {SAMPLES:,} scattered heights")
     figure.colorbar(ScalarMappable(scale, "terrain"), ax=axes, label="height, m", shrink=0.8)
     figure.savefig(results / "map.png", dpi=110)
-    print(f"RMSE on {len(truth):,} withheld points: {error:.1f} m (their heights spread by {truth.std():.0f} m)")
+    print(
+        f"RMSE on {len(truth):,} withheld points: {error:.1f} m (their heights spread by {truth.std():.0f} m)"
+    )
     print(f"The map is {results / 'map.png'}, and the report {results / 'report.html'}")
 
 

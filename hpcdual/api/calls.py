@@ -47,7 +47,9 @@ def as_sites(job: Job, points: ArrayLike, most_dimensions: int | None = None) ->
     """Rank 0's points, checked and copied, on every rank."""
     sites = job.team.from_root(lambda: as_points(points, "points").copy())
     if not len(sites) or sites.shape[1] > (most_dimensions or sites.shape[1]):
-        raise InputError(f"points needs at least one row, and at most {most_dimensions or 'any number of'} columns")
+        raise InputError(
+            f"points needs at least one row, and at most {most_dimensions or 'any number of'} columns"
+        )
     return sites
 
 

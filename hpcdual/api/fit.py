@@ -1,9 +1,7 @@
 """`fit`."""
 
-import contextlib
 import os
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcdual.api.calls import Arguments, check_kernel, python_job
-from hpcdual.errors import ConvergenceError, InputError
+from hpcdual.errors import ConvergenceError
 from hpcdual.fitting import Recipe, failure, fit_model, prepare, resolve
 from hpcdual.kernels.families import Kernel, Matern
 from hpcdual.model import Model
-from hpcdual.parallel.job import Job
 from hpcdual.samples import Samples
-from hpcdual.settings import Auto, Bytes, Methods, Natural, NonNegative, Positive, Section, Trend, validate
+from hpcdual.settings import Methods, validate
 from hpcdual.solve import Storage
 
 Options = str | Mapping[str, Any]
@@ -63,10 +60,22 @@ def fit(
         limits = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations}
         solver = dict(solver) if isinstance(solver, Mapping) else {"method": solver}
         solver |= {name: value for name, value in limits.items() if value is not None}
-        sections = {"operator": operator, "preconditioner": preconditioner, "solver": solver, "samplets": samplets}
-        given = {"regularization": regularization, "trend": trend, "variance": variance, "anisotropy": anisotropy}
+        sections = {
+            "operator": operator,
+            "preconditioner": preconditioner,
+            "solver": solver,
+            "samplets": samplets,
+        }
+        given = {
+            "regularization": regularization,
+            "trend": trend,
+            "variance": variance,
+            "anisotropy": anisotropy,
+        }
         arguments = validate(Arguments, given | {"seed": seed}).model_dump(exclude={"memory_per_rank"})
-        choices: dict[str, Any] = {name: None if value == "auto" else value for name, value in arguments.items()}
+        choices: dict[str, Any] = {
+            name: None if value == "auto" else value for name, value in arguments.items()
+        }
         recipe = Recipe(check_kernel(kernel or Matern()), methods=validate(Methods, sections), **choices)
 
         def checked() -> Samples:
@@ -74,7 +83,9 @@ def fit(
 
         samples = team.on_root(checked)
         recipe, selection = resolve(job, samples, recipe)
-        model, info = fit_model(job, samples, recipe, Storage(shards=None if shards is None else Path(shards)))
+        model, info = fit_model(
+            job, samples, recipe, Storage(shards=None if shards is None else Path(shards))
+        )
         if team.is_root:
             coefficients = model.coefficients[:, 0] if np.ndim(values) == 1 else model.coefficients
             info = info | ({"selection": selection} if selection else {})

@@ -26,7 +26,9 @@ from hpcdual.settings import Methods, PreconditionerSettings, validate
 class _Whole(LinearOperator):
     """A map of distributed vectors, for vectors that every rank holds whole."""
 
-    def __init__(self, system: System, apply: LinearMap, transposed: LinearMap, details: dict[str, Any]) -> None:
+    def __init__(
+        self, system: System, apply: LinearMap, transposed: LinearMap, details: dict[str, Any]
+    ) -> None:
         super().__init__(float, (system.n, system.n))
         self._system, self._apply, self._transposed, self.details = system, apply, transposed, details
 
@@ -50,7 +52,13 @@ class _Preconditioner(_Whole):
 
 
 def kernel_operator(
-    points: ArrayLike, kernel: Kernel, *, regularization: float = 0.0, method: str = "fmm", tolerance: float = 1e-8, comm: Any = None
+    points: ArrayLike,
+    kernel: Kernel,
+    *,
+    regularization: float = 0.0,
+    method: str = "fmm",
+    tolerance: float = 1e-8,
+    comm: Any = None,
 ) -> LinearOperator:
     """A + λI for points (N, d), by the method fmm, aca, samplet or dense.
 
@@ -58,7 +66,10 @@ def kernel_operator(
     `comm`, making and applying it are collective.
     """
     with python_job(comm) as job:
-        methods, sites = validate(Methods, {"operator": {"method": method, "tolerance": tolerance}}), as_sites(job, points)
+        methods, sites = (
+            validate(Methods, {"operator": {"method": method, "tolerance": tolerance}}),
+            as_sites(job, points),
+        )
         check_feasible(*sites.shape, methods, job.memory, job.team.size * job.threads)
         system = make_system(job, sites, kernel, regularization)
         operator = make_operator(system, methods, methods.operator.tolerance or 1e-8)
@@ -93,7 +104,9 @@ def preconditioner(
         if method == "none":
             raise InputError("method: 'none' is no preconditioner")
         system = make_system(job, as_sites(job, points), kernel, regularization)
-        return _Preconditioner(system, Factor(system, settings, None if shards is None else Path(shards), job.memory / 2))
+        return _Preconditioner(
+            system, Factor(system, settings, None if shards is None else Path(shards), job.memory / 2)
+        )
 
 
 def _sorted(points: ArrayLike) -> Sites:
@@ -113,13 +126,19 @@ def separation_radius(points: ArrayLike) -> float:
     return float(nearest_distances(whole.points, whole.keys).min()) / 2
 
 
-def footprint_pattern(points: ArrayLike, *, radius: float | None = None, neighbors: int | None = None) -> csc_array:
+def footprint_pattern(
+    points: ArrayLike, *, radius: float | None = None, neighbors: int | None = None
+) -> csc_array:
     """Column i marks the points within `radius` of point i, or that point and its nearest `neighbors`."""
-    settings = validate(PreconditionerSettings, {"method": "lagrange", "radius": radius, "neighbors": neighbors})
+    settings = validate(
+        PreconditionerSettings, {"method": "lagrange", "radius": radius, "neighbors": neighbors}
+    )
     if not (settings.radius or settings.neighbors):
         raise InputError("give radius or neighbors")
     whole = _sorted(points).whole
     count = settings.neighbors + 1 if settings.neighbors else 0
-    near = Finder(whole.points, whole.keys).search(whole.points, count=count, radius=settings.radius or np.inf)
+    near = Finder(whole.points, whole.keys).search(
+        whole.points, count=count, radius=settings.radius or np.inf
+    )
     pattern = csc_array((np.ones(len(near.indices), bool), whole.order[near.indices], near.offsets))
     return pattern[:, np.argsort(whole.order)].sorted_indices()

@@ -56,7 +56,9 @@ def dual_pair(
     The first four are dense. `tolerance` is the accuracy of square roots and of samplet compression.
     """
     with python_job(comm) as job:
-        choice = validate(_Choice, {"name": name, "gamma": options.pop("gamma", None), "tolerance": tolerance})
+        choice = validate(
+            _Choice, {"name": name, "gamma": options.pop("gamma", None), "tolerance": tolerance}
+        )
         if (choice.gamma is None) == (name == "power"):
             raise InputError("gamma belongs to the pair 'power', which needs it")
         sites = as_sites(job, points, 3 if "samplets" in name else None)
@@ -67,7 +69,9 @@ def dual_pair(
             return make(system, sites, validate(PreconditionerSettings, options | fixed))
         if "samplets" in name:
             settings = validate(SampletSettings, options)
-            return families.samplets(system, sites, settings, choice.tolerance, orthonormal=name != "samplets")
+            return families.samplets(
+                system, sites, settings, choice.tolerance, orthonormal=name != "samplets"
+            )
         if options:
             raise InputError(f"the pair {name!r} takes no {', '.join(options)}")
         if choice.gamma is not None:

@@ -47,4 +47,6 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """As in `GaussianProcessRegressor` with a `WhiteKernel`, the standard deviation includes the noise."""
         check_is_fitted(self)
         points = validate_data(self, X, reset=False)
-        return (self.model_(points), self.model_.std(points, noise=True)) if return_std else self.model_(points)
+        return (
+            (self.model_(points), self.model_.std(points, noise=True)) if return_std else self.model_(points)
+        )

@@ -36,10 +36,14 @@ class SampletBasis:
     def __init__(self, points: ArrayLike, *, moments: int | None = None, comm: Any = None) -> None:
         with python_job(comm) as job:
             sites = as_sites(job, points, 3)
-            parameters = Parameters.of(validate(SampletSettings, {"moments": moments, "degree": 1}), *sites.shape, 1.0)
+            parameters = Parameters.of(
+                validate(SampletSettings, {"moments": moments, "degree": 1}), *sites.shape, 1.0
+            )
             check_size(job, *sites.shape, parameters)
             ordered = Sites(job.team, (sites - sites[0]).T)
-            self._adopt(Basis(job, job.team.on_root(lambda: ordered.whole.points), parameters.moments), ordered)
+            self._adopt(
+                Basis(job, job.team.on_root(lambda: ordered.whole.points), parameters.moments), ordered
+            )
 
     def _adopt(self, basis: Basis, sites: Sites) -> "SampletBasis":
         self._basis = copy.copy(basis)
@@ -57,7 +61,9 @@ class SampletBasis:
 
     def inverse(self, coefficients: ArrayLike) -> np.ndarray:
         """Tᵀ times the coefficients, in O(N)."""
-        return self._basis.inverse(as_columns(coefficients, self._basis.shape.n)).reshape(np.shape(coefficients))
+        return self._basis.inverse(as_columns(coefficients, self._basis.shape.n)).reshape(
+            np.shape(coefficients)
+        )
 
     def compress(self, values: ArrayLike, threshold: float) -> np.ndarray:
         """The coefficients, with those up to `threshold` in size set to 0. Their norm is the error."""
@@ -92,9 +98,14 @@ class SampletMatrix:
         comm: Any = None,
     ) -> None:
         with python_job(comm, memory_per_rank) as self._job:
-            settings = validate(SampletSettings, {"moments": moments, "degree": degree, "cutoff": cutoff, "threshold": threshold})
+            settings = validate(
+                SampletSettings,
+                {"moments": moments, "degree": degree, "cutoff": cutoff, "threshold": threshold},
+            )
             system = make_system(self._job, as_sites(self._job, points, 3), kernel, regularization)
-            parameters = Parameters.of(settings, system.n, system.dim, validate(_Power, {"tolerance": tolerance}).tolerance)
+            parameters = Parameters.of(
+                settings, system.n, system.dim, validate(_Power, {"tolerance": tolerance}).tolerance
+            )
             self._inner = SampletSystem(system, parameters, None if shards is None else Path(shards))
             self.basis = SampletBasis.__new__(SampletBasis)._adopt(self._inner.basis, system.sites)
 
@@ -114,13 +125,17 @@ class SampletMatrix:
 
     def __matmul__(self, values: ArrayLike) -> np.ndarray:
         coefficients, upper = self.basis.transform(values), self._upper
-        return self.basis.inverse(upper @ coefficients + upper.T @ coefficients - (upper.diagonal() * coefficients.T).T)
+        return self.basis.inverse(
+            upper @ coefficients + upper.T @ coefficients - (upper.diagonal() * coefficients.T).T
+        )
 
     def solve(self, values: ArrayLike) -> np.ndarray:
         """Tᵀ S⁻¹ T times the values. `fit(solver="samplet")` refines this against the exact kernel."""
         factor, coefficients = self._factor, self.basis.transform(values)
         with self._job.running():
-            return self.basis.inverse(factor.solve(coefficients.reshape(len(coefficients), -1)).reshape(coefficients.shape))
+            return self.basis.inverse(
+                factor.solve(coefficients.reshape(len(coefficients), -1)).reshape(coefficients.shape)
+            )
 
     def log_determinant(self) -> float:
         return 2 * self._factor.diagonal_sum(np.log)
@@ -139,11 +154,16 @@ class SampletMatrix:
 
     def power(self, gamma: float, values: ArrayLike, *, tolerance: float = 1e-8) -> np.ndarray:
         """Tᵀ S^γ T times the values, with the relative error `tolerance`."""
-        coefficients, asked = self.basis.transform(values), validate(_Power, {"gamma": gamma, "tolerance": tolerance})
+        coefficients, asked = (
+            self.basis.transform(values),
+            validate(_Power, {"gamma": gamma, "tolerance": tolerance}),
+        )
         if abs(asked.gamma) > 100:
             raise InputError("gamma must lie between -100 and 100")
         with self._job.running():
-            result = Powers(self._inner).apply(asked.gamma, coefficients.reshape(len(coefficients), -1), asked.tolerance)
+            result = Powers(self._inner).apply(
+                asked.gamma, coefficients.reshape(len(coefficients), -1), asked.tolerance
+            )
         return self.basis.inverse(result.reshape(coefficients.shape))
 
     def sparse_power(self, gamma: float, *, tolerance: float = 1e-8) -> csr_array:

@@ -18,7 +18,9 @@ from hpcdual.samplets.powers import Powers
 from hpcdual.samplets.solver import SampletSystem
 from hpcdual.settings import PreconditionerSettings, SampletSettings
 
-_SINGULAR = "the kernel matrix is singular to rounding: give a positive regularization, or remove repeated sites"
+_SINGULAR = (
+    "the kernel matrix is singular to rounding: give a positive regularization, or remove repeated sites"
+)
 
 
 def _densely(system: System, points: np.ndarray, function: Callable[[np.ndarray], Any]) -> Any:
@@ -69,26 +71,38 @@ def newton(system: System, points: np.ndarray) -> DualPair:
 
 def localized(system: System, points: np.ndarray, settings: PreconditionerSettings) -> DualPair:
     matrix = Factor(system, settings, budget=system.job.memory / system.team.size / 4).to_scipy()
-    return DualPair(system, points, eye_array(system.n, format="csc") if settings.method == "lagrange" else matrix, matrix)
+    return DualPair(
+        system, points, eye_array(system.n, format="csc") if settings.method == "lagrange" else matrix, matrix
+    )
 
 
 def cutoff_lagrange(system: System, points: np.ndarray, settings: PreconditionerSettings) -> DualPair:
     inverse, pair = dense_inverse(system, points), localized(system, points, settings)
     pattern = pair.dual_coefficients.tocoo()
-    return DualPair(system, points, pair.primal_coefficients, csc_array((inverse[pattern.coords], pattern.coords)))
+    return DualPair(
+        system, points, pair.primal_coefficients, csc_array((inverse[pattern.coords], pattern.coords))
+    )
 
 
-def samplets(system: System, points: np.ndarray, settings: SampletSettings, tolerance: float, *, orthonormal: bool) -> DualPair:
+def samplets(
+    system: System, points: np.ndarray, settings: SampletSettings, tolerance: float, *, orthonormal: bool
+) -> DualPair:
     compressed = SampletSystem(system, Parameters.of(settings, system.n, system.dim, tolerance))
-    transform = compressed.basis.to_scipy()[:, system.team.from_root(lambda: np.argsort(system.sites.whole.order))]
+    transform = compressed.basis.to_scipy()[
+        :, system.team.from_root(lambda: np.argsort(system.sites.whole.order))
+    ]
     powers = Powers(compressed) if orthonormal else None
 
     def middle(x: np.ndarray) -> np.ndarray:
         with system.job.running():
             columns = x.reshape(system.n, -1)
-            return (powers.apply(-0.5, columns, tolerance) if powers else compressed.factor.solve(columns)).reshape(x.shape)
+            return (
+                powers.apply(-0.5, columns, tolerance) if powers else compressed.factor.solve(columns)
+            ).reshape(x.shape)
 
     maps = (lambda x: transform.T @ middle(x)), (lambda x: middle(transform @ x))
-    dual = LinearOperator((system.n,) * 2, matvec=maps[0], matmat=maps[0], rmatvec=maps[1], rmatmat=maps[1], dtype=float)
+    dual = LinearOperator(
+        (system.n,) * 2, matvec=maps[0], matmat=maps[0], rmatvec=maps[1], rmatmat=maps[1], dtype=float
+    )
     nonzeros = (powers.factor if powers else compressed.factor).structure.entries.sum()
     return DualPair(system, points, dual if orthonormal else transform.T.tocsc(), dual, int(nonzeros))

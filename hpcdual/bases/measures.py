@@ -18,7 +18,11 @@ def inverse_errors(
     """
     job, sites, dot = system.job, system.sites, system.team.dot
     tolerance = max(1e-9 / gain, 1e-14)
-    product = FastMultipole(job, sites, system.profile, tolerance) if system.dim <= 3 else Dense(job, sites, system.profile)
+    product = (
+        FastMultipole(job, sites, system.profile, tolerance)
+        if system.dim <= 3
+        else Dense(job, sites, system.profile)
+    )
 
     def shifted(x: np.ndarray) -> np.ndarray:
         job.stop_together()

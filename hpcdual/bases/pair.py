@@ -22,7 +22,9 @@ class DualPair:
     come from `dual_pair`; if that had `comm`, every method is collective.
     """
 
-    def __init__(self, system: System, points: np.ndarray, primal: Any, dual: Any, nonzeros: int | None = None) -> None:
+    def __init__(
+        self, system: System, points: np.ndarray, primal: Any, dual: Any, nonzeros: int | None = None
+    ) -> None:
         self._system, self.points, self.kernel = system, points, system.kernel
         self.primal_coefficients, self.dual_coefficients = primal, dual
         self._nonzeros = nonzeros or (dual.nnz if issparse(dual) else len(points) ** 2)
@@ -58,9 +60,15 @@ class DualPair:
             return self.primal_coefficients @ self.expand(x)
 
         with system.job.running():
-            maps = (lambda x: system.distributed(self._inverse, x)), (lambda x: system.distributed(transposed, x))
+            maps = (
+                (lambda x: system.distributed(self._inverse, x)),
+                (lambda x: system.distributed(transposed, x)),
+            )
             gain = float(system.team.norm(maps[0](system.sites.random(1)))[0]) / np.sqrt(system.n)
-            return {"compression_rate": self.compression_rate, **inverse_errors(system, *maps, gain=gain, steps=steps)}
+            return {
+                "compression_rate": self.compression_rate,
+                **inverse_errors(system, *maps, gain=gain, steps=steps),
+            }
 
     def _inverse(self, x: np.ndarray) -> np.ndarray:
         return self.dual_coefficients @ self.expand(x, dual=True)
@@ -69,15 +77,26 @@ class DualPair:
         n = len(self.points)
         chosen = np.arange(n) if indices is None else np.atleast_1d(np.arange(n)[np.asarray(indices)])
         if 32 * n * len(chosen) > self._system.job.memory:
-            raise InputError(f"{len(chosen):,} functions on {n:,} sites are too many at once: give fewer indices")
+            raise InputError(
+                f"{len(chosen):,} functions on {n:,} sites are too many at once: give fewer indices"
+            )
         if isinstance(matrix, np.ndarray) or issparse(matrix):
-            return matrix[:, chosen] if isinstance(matrix, np.ndarray) else csc_array(matrix)[:, chosen].toarray()
+            return (
+                matrix[:, chosen]
+                if isinstance(matrix, np.ndarray)
+                else csc_array(matrix)[:, chosen].toarray()
+            )
         return matrix @ (np.arange(n)[:, None] == chosen).astype(float)
 
     def _sum(self, targets: ArrayLike, weights: np.ndarray) -> np.ndarray:
         system, origin = self._system, self.points[0]
         points = as_points(targets, "targets", self.points.shape[1])
         with system.job.running() as job:
-            problem = job, system.profile, Sources(self.kernel._scale(self.points - origin), weights.T), self.kernel._scale(points - origin)
+            problem = (
+                job,
+                system.profile,
+                Sources(self.kernel._scale(self.points - origin), weights.T),
+                self.kernel._scale(points - origin),
+            )
             values = field_directly(*problem) if weights.shape[1] > 8 else field_at(*problem, 1e-12)
             return job.team.broadcast(values).T

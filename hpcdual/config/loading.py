@@ -59,12 +59,18 @@ def _check_nodes(root: yaml.Node) -> None:
         node, depth = pending.pop()
         count += 1
         if count > MAX_NODES or depth > MAX_DEPTH:
-            raise InputError(f"expands to more than {MAX_NODES:,} items or {MAX_DEPTH} levels; remove the aliases")
+            raise InputError(
+                f"expands to more than {MAX_NODES:,} items or {MAX_DEPTH} levels; remove the aliases"
+            )
         if isinstance(node, yaml.MappingNode):
             seen = set()
             for key, value in node.value:
                 if not isinstance(key, yaml.ScalarNode) or key.value in seen:
-                    problem = f"the key {key.value!r} is given twice" if isinstance(key, yaml.ScalarNode) else "bad key"
+                    problem = (
+                        f"the key {key.value!r} is given twice"
+                        if isinstance(key, yaml.ScalarNode)
+                        else "bad key"
+                    )
                     raise InputError(f"line {key.start_mark.line + 1}: {problem}")
                 seen.add(key.value)
                 pending.append((value, depth + 1))
@@ -127,5 +133,7 @@ def dump_config(config: Config) -> str:
         return [portable(item) for item in value] if isinstance(value, list | tuple) else value
 
     settings = portable(config.model_dump(exclude_none=True))
-    first = {key: settings[key] for key in ("task", "data", "kernel", "regularization", "trend") if key in settings}
+    first = {
+        key: settings[key] for key in ("task", "data", "kernel", "regularization", "trend") if key in settings
+    }
     return yaml.safe_dump(first | settings, sort_keys=False, allow_unicode=True, default_flow_style=None)

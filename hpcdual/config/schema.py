@@ -5,7 +5,19 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictStr, ValidationInfo, model_validator
 
-from hpcdual.settings import Auto, Bytes, Count, Fraction, Methods, Natural, NonNegative, Positive, Real, Section, Trend
+from hpcdual.settings import (
+    Auto,
+    Bytes,
+    Count,
+    Fraction,
+    Methods,
+    Natural,
+    NonNegative,
+    Positive,
+    Real,
+    Section,
+    Trend,
+)
 
 
 def _listed(value: Any) -> Any:
@@ -14,12 +26,19 @@ def _listed(value: Any) -> Any:
 
 def _column(value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, str | int) or (isinstance(value, int) and value < 0):
-        raise ValueError(f"a column is a name (in quotes if YAML would misread it) or a position from 0, not {value!r}")
+        raise ValueError(
+            f"a column is a name (in quotes if YAML would misread it) or a position from 0, not {value!r}"
+        )
     return value
 
 
 def _path(value: Any, info: ValidationInfo) -> Any:
-    if not isinstance(value, str | Path | int) or isinstance(value, bool) or not str(value) or "\0" in str(value):
+    if (
+        not isinstance(value, str | Path | int)
+        or isinstance(value, bool)
+        or not str(value)
+        or "\0" in str(value)
+    ):
         raise ValueError(f"must be a path, not {value!r}")
     return ((info.context or Path()) / Path(str(value)).expanduser()).absolute()
 
@@ -128,10 +147,14 @@ class Study(Section):
     kappa: Positives | None = None
     radius: Positives | None = None
     neighbors: Counts | None = None
-    method: Annotated[tuple[Literal["cholesky", "sqrt", "lagrange", "multiscale"], ...], *OneOrMore] | None = None
+    method: (
+        Annotated[tuple[Literal["cholesky", "sqrt", "lagrange", "multiscale"], ...], *OneOrMore] | None
+    ) = None
     threshold: Positives | None = None
     unit_radius: dict[Count, Positive] = Field(default_factory=dict)
-    skip: tuple[dict[Literal["n", "nu", "kappa", "radius", "neighbors", "threshold", "method"], Real | str], ...] = ()
+    skip: tuple[
+        dict[Literal["n", "nu", "kappa", "radius", "neighbors", "threshold", "method"], Real | str], ...
+    ] = ()
     power_steps: Count = 200
 
     @model_validator(mode="after")

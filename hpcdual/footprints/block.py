@@ -42,7 +42,10 @@ def number_rows(members: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, n
 
     `numbers` is scratch space that covers all members. It must be zero, and is left so.
     """
-    distinct, indices = np.empty(min(len(members), len(numbers)) + 1, np.int64), np.empty(len(members), np.uint32)
+    distinct, indices = (
+        np.empty(min(len(members), len(numbers)) + 1, np.int64),
+        np.empty(len(members), np.uint32),
+    )
     rows = np.sort(distinct[: _distinct(members, numbers, distinct)])
     numbers[rows] = np.arange(len(rows))
     np.take(numbers, members, out=indices, mode="clip")

@@ -49,7 +49,9 @@ class Workshop:
         own = np.arange(*np.searchsorted(patch.positions, layout.bounds[number : number + 2]))
         queries, turns = patch.points[:, own], patch.turns[own]
         count = rule.neighbors + (rule.neighbors and not rule.triangular)
-        near = self._finder.search(queries, count=count, radius=rule.radius, before=turns if rule.triangular else None)
+        near = self._finder.search(
+            queries, count=count, radius=rule.radius, before=turns if rule.triangular else None
+        )
         extra = layout.landmarks.nearest(queries) + len(patch.keys) if layout.landmarks else None
         offsets, members = assemble(own, near, extra)
         rows, indices = number_rows(members, np.zeros(len(self._shift), np.uint32))

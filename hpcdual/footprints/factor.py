@@ -63,7 +63,11 @@ class Factor:
     """
 
     def __init__(
-        self, system: System, settings: PreconditionerSettings, folder: Path | None = None, budget: float = np.inf
+        self,
+        system: System,
+        settings: PreconditionerSettings,
+        folder: Path | None = None,
+        budget: float = np.inf,
     ) -> None:
         self._system, job, team = system, system.job, system.team
         plan = team.on_root(lambda: Plan(system, settings))
@@ -132,7 +136,11 @@ class Factor:
         self.nonzeros, self.gain = int(nonzeros), gain / system.n
         self.details: dict[str, Any] = {
             "method": rule.method,
-            **({"neighbors": rule.neighbors} if rule.neighbors else {"radius": float(f"{rule.radius / system.unit:.12g}")}),
+            **(
+                {"neighbors": rule.neighbors}
+                if rule.neighbors
+                else {"radius": float(f"{rule.radius / system.unit:.12g}")}
+            ),
             "landmarks": self._landmarks,
             "shards": len(self.layout.costs),
             "streamed_shards": int(streamed),

@@ -29,7 +29,9 @@ def lanczos_columns(
     union = Union.of(footprints, columns)
     points, shift = np.take(footprints.points, union.members, axis=1), footprints.shift[union.members]
     sizes = np.diff(union.offsets)
-    single = 1e-7 * np.sqrt(sizes.max()) <= tolerance * shift.min()  # Rounding then stays below the tolerance.
+    single = (
+        1e-7 * np.sqrt(sizes.max()) <= tolerance * shift.min()
+    )  # Rounding then stays below the tolerance.
     matrix = np.empty((len(shift), len(shift)), np.float32 if single else np.float64)
     for start in range(0, len(shift), 32):
         matrix[start : start + 32] = profile.matrix(points[:, start : start + 32], points)
@@ -54,10 +56,14 @@ def lanczos_columns(
         return new if change <= tolerance * np.linalg.norm(new) else None
 
     while len(active) and step < steps:
-        _extend(vectors @ matrix, vectors, active, union.offsets, union.places, shift, basis, *tridiagonal, step)
+        _extend(
+            vectors @ matrix, vectors, active, union.offsets, union.places, shift, basis, *tridiagonal, step
+        )
         step += 1
         # The columns converge at nearly the same step, so the largest is asked first.
-        if step == steps or (step % _CHECK_EVERY == 0 and converged(active[sizes[active].argmax()]) is not None):
+        if step == steps or (
+            step % _CHECK_EVERY == 0 and converged(active[sizes[active].argmax()]) is not None
+        ):
             for column in active:
                 if (weights := converged(column)) is not None:
                     entries = union.entries[union.offsets[column] : union.offsets[column + 1]]

@@ -80,7 +80,9 @@ def add_gram(block: Block, n: int, gram: np.ndarray) -> None:
 
 
 @jit
-def _add_gram(offsets: np.ndarray, indices: np.ndarray, values: np.ndarray, rows: np.ndarray, gram: np.ndarray) -> None:
+def _add_gram(
+    offsets: np.ndarray, indices: np.ndarray, values: np.ndarray, rows: np.ndarray, gram: np.ndarray
+) -> None:
     for column in range(len(offsets) - 1):
         start = stop = offsets[column]
         while rows[indices[stop]] >= 0:  # Landmarks come first.

@@ -37,17 +37,27 @@ class Footprints(NamedTuple):
         return concatenate_ranges(self.offsets[columns], self.offsets[columns + 1] - self.offsets[columns])
 
 
-def assemble(own: np.ndarray, near: Neighbours, extra: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def assemble(
+    own: np.ndarray, near: Neighbours, extra: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The offsets and members of footprints: row i of `extra`, then the neighbours, then `own[i]`."""
     extra = np.empty((len(own), 0), np.int64) if extra is None else extra
-    offsets, members = np.zeros(len(own) + 1, np.int64), np.empty(len(near.indices) + extra.size + len(own), np.uint32)
+    offsets, members = (
+        np.zeros(len(own) + 1, np.int64),
+        np.empty(len(near.indices) + extra.size + len(own), np.uint32),
+    )
     _assemble(own, *near, extra, offsets, members)
     return offsets, members[: offsets[-1]]
 
 
 @jit
 def _assemble(
-    own: np.ndarray, starts: np.ndarray, near: np.ndarray, extra: np.ndarray, offsets: np.ndarray, members: np.ndarray
+    own: np.ndarray,
+    starts: np.ndarray,
+    near: np.ndarray,
+    extra: np.ndarray,
+    offsets: np.ndarray,
+    members: np.ndarray,
 ) -> None:
     size = 0
     for i in range(len(own)):
@@ -68,7 +78,11 @@ def newton_columns(profile: Profile, footprints: Footprints, columns: np.ndarray
     Returns how many matrices were singular in floating point, and got a jitter on the diagonal.
     """
     size = int(np.diff(footprints.offsets)[columns].max(initial=0)) + LANES
-    scratch = np.zeros((len(footprints.points), size)), np.zeros(size * size // 2 + size + WIDE), np.zeros(size**2)
+    scratch = (
+        np.zeros((len(footprints.points), size)),
+        np.zeros(size * size // 2 + size + WIDE),
+        np.zeros(size**2),
+    )
     return _newton(profile.code, footprints, columns, out, *scratch, np.zeros(1, np.int32))
 
 

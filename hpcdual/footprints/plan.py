@@ -71,7 +71,9 @@ class Plan:
     def __init__(self, system: System, settings: PreconditionerSettings) -> None:
         self._system, whole = system, system.sites.whole
         multiscale = settings.method == "multiscale"
-        self._turns = coarse_to_fine(whole.points, whole.keys, system.sites.cube) if multiscale else whole.order
+        self._turns = (
+            coarse_to_fine(whole.points, whole.keys, system.sites.cube) if multiscale else whole.order
+        )
         self._finder = Finder(whole.points, whole.keys, self._turns)
         self._radii: np.ndarray | None = None
         landmarks = choose_landmarks(system, self._turns, settings.landmarks) if multiscale else None
@@ -91,7 +93,9 @@ class Plan:
         sample = np.arange(0, n, stride)
         sizes = np.full(len(sample), rule.neighbors + 1.0 + (landmarks.neighbors if landmarks else 0))
         for i in range(0, 0 if rule.neighbors else len(sample), 16):
-            sizes[i : i + 16] = np.diff(self._finder.search(points[:, sample[i : i + 16]], radius=rule.radius).offsets)
+            sizes[i : i + 16] = np.diff(
+                self._finder.search(points[:, sample[i : i + 16]], radius=rule.radius).offsets
+            )
             if 24 * sizes[i : i + 16].max() ** 2 > max(self._system.job.memory, 2**30):
                 break
         largest = int(sizes.max())

@@ -10,7 +10,6 @@ from hpcdual.footprints.local import Footprints
 from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit
 
-
 _LEAST_CORE = 0.2  # Of the other sites. Eliminating fewer does not pay for copying the rest.
 
 
@@ -53,7 +52,10 @@ def shared_newton_columns(
     """
     columns = np.concatenate(groups(features, columns, 1))
     union = Union.of(footprints, columns)
-    owner, own = np.repeat(np.arange(len(columns)), np.diff(union.offsets)), union.places[union.offsets[1:] - 1]
+    owner, own = (
+        np.repeat(np.arange(len(columns)), np.diff(union.offsets)),
+        union.places[union.offsets[1:] - 1],
+    )
     masks = np.zeros((len(columns), len(union.members)), bool)
     masks[owner, union.places] = True
     units = np.zeros(masks.shape)
@@ -68,7 +70,9 @@ def shared_newton_columns(
 
 def _halves(matrix: np.ndarray, masks: np.ndarray, right: np.ndarray) -> np.ndarray:
     half = (len(masks) + 1) // 2
-    return np.vstack([_eliminate(matrix, masks[part], right[part]) for part in (slice(half), slice(half, None))])
+    return np.vstack(
+        [_eliminate(matrix, masks[part], right[part]) for part in (slice(half), slice(half, None))]
+    )
 
 
 def _eliminate(matrix: np.ndarray, masks: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -78,14 +82,18 @@ def _eliminate(matrix: np.ndarray, masks: np.ndarray, right: np.ndarray) -> np.n
     solutions = np.zeros(right.shape)
     if len(core) <= _LEAST_CORE * len(fringe):
         return _halves(matrix, masks, right) if len(fringe) else solutions
-    factor, info = dpotrf(_take(matrix, core, core, True).T, clean=False, overwrite_a=True)  # Fortran sees transposes.
+    factor, info = dpotrf(
+        _take(matrix, core, core, True).T, clean=False, overwrite_a=True
+    )  # Fortran sees transposes.
     if info or factor.diagonal().min() < 1e-6:
         raise np.linalg.LinAlgError
     reduced = dtrsm(1.0, factor, right[:, core].T, trans_a=True)
     if len(fringe):
         coupling = dtrsm(1.0, factor, _take(matrix, core, fringe, False).T, side=1, overwrite_b=True)
         schur = dsyrk(-1.0, coupling, 1.0, _take(matrix, fringe, fringe, True).T, overwrite_c=True).T
-        solutions[:, fringe] = rest = _halves(schur, masks[:, fringe], right[:, fringe] - (coupling @ reduced).T)
+        solutions[:, fringe] = rest = _halves(
+            schur, masks[:, fringe], right[:, fringe] - (coupling @ reduced).T
+        )
         reduced -= (rest @ coupling).T
     solutions[:, core] = dtrsm(1.0, factor, reduced).T
     return solutions
@@ -98,7 +106,9 @@ def _take(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, triangle: b
 
 
 @jit
-def _take_symmetric(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, triangle: bool, out: np.ndarray) -> None:
+def _take_symmetric(
+    matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, triangle: bool, out: np.ndarray
+) -> None:
     split = 0
     for i in range(len(rows)):  # Both lists ascend. First the entries that lie in the lower triangle.
         while split < len(columns) and columns[split] <= rows[i]:

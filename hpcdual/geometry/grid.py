@@ -38,7 +38,9 @@ class Grid:
 
     @property
     def axes(self) -> list[np.ndarray]:
-        return [x + step * np.arange(n) for x, step, n in zip(self.origin, self.spacing, self.shape, strict=True)]
+        return [
+            x + step * np.arange(n) for x, step, n in zip(self.origin, self.spacing, self.shape, strict=True)
+        ]
 
     def points(self, indices: np.ndarray) -> np.ndarray:
         """The coordinates (n, d) for indices (n, d)."""
@@ -51,7 +53,9 @@ class Grid:
         order = Cube(np.zeros(len(counts)), 2.0 ** max(counts).bit_length()).sort(places + 0.5)[0]
         bounds = [np.arange(count + 1) * n // count for n, count in zip(self.shape, counts, strict=True)]
         return [
-            Tile(tuple(place), tuple(slice(*b[i : i + 2].tolist()) for b, i in zip(bounds, place, strict=True)))
+            Tile(
+                tuple(place), tuple(slice(*b[i : i + 2].tolist()) for b, i in zip(bounds, place, strict=True))
+            )
             for place in places[:, order].T.tolist()
         ]
 
@@ -92,10 +96,14 @@ def tensor_tree(axes: Sequence[np.ndarray], cube: Cube, depth: int) -> tuple[Tre
         counts = np.full(len(below), int(level + 1 < depth))
         for axis in range(dim):
             halves = cells[axis] >> max(depth - level - 2, 0)
-            counts *= np.searchsorted(halves, below[:, axis], "right") - np.searchsorted(halves, below[:, axis])
+            counts *= np.searchsorted(halves, below[:, axis], "right") - np.searchsorted(
+                halves, below[:, axis]
+            )
         children = (counts.reshape(len(cell), -1) > 0).sum(axis=1)
         first_child = boxes + len(cell) + np.cumsum(children) - children
-        levels.append((np.cumsum(count) - count, count, np.full(len(cell), level), cell, parent, first_child, children))
+        levels.append(
+            (np.cumsum(count) - count, count, np.full(len(cell), level), cell, parent, first_child, children)
+        )
         parent, boxes = boxes + np.repeat(np.arange(len(cell)), children), boxes + len(cell)
         cell, count = below[counts > 0], counts[counts > 0]
     return Tree(*(np.concatenate(column) for column in zip(*levels, strict=True))), cells

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcdual.geometry.tree import DEPTH, Tree, build_tree, minimum_by_box
+from hpcdual.geometry.tree import DEPTH, build_tree, minimum_by_box
 from hpcdual.native.jit import inline, jit
 from hpcdual.native.simd import LANES, load, splat, store
 
@@ -64,7 +64,12 @@ class Finder:
         total = len(self._index.turns)
         room = 8 * min(count, total) + 256 if count else total + 1
         candidates = np.empty(room, np.int64), np.empty(room), np.empty(room)
-        scratch = *candidates, np.empty(8 * max(DEPTH.values()), int), np.empty(_LEAF_SIZE + LANES), np.full(64, np.inf)
+        scratch = (
+            *candidates,
+            np.empty(8 * max(DEPTH.values()), int),
+            np.empty(_LEAF_SIZE + LANES),
+            np.full(64, np.inf),
+        )
         found, done = np.empty(n * min(count or 32, total), np.int64), 0
         while True:
             done = _search(self._index, rows, before, limits, count, *skip, done, offsets, found, *scratch)
@@ -72,7 +77,9 @@ class Finder:
                 return Neighbours(offsets, found[: offsets[-1]])
             found = np.concatenate([found, np.empty(len(found) + 1, np.int64)])
 
-    def cover(self, start: int, stop: int, radii: np.ndarray, before: np.ndarray | None, count: int) -> np.ndarray:
+    def cover(
+        self, start: int, stop: int, radii: np.ndarray, before: np.ndarray | None, count: int
+    ) -> np.ndarray:
         """Sorted indices that include every point outside a run that a search from the run would find."""
         parts, step = [], 2**16 if count else 2**10
         for first in range(start, stop, step):
@@ -178,19 +185,26 @@ def _search(
                     stack[depth] = child
                     depth += np.uint64((square <= limit) & (links[child, _FIRST_TURN] < turn) & wanted)
                     missed = min(missed, square if (square > limit) & wanted else np.inf)
-                for start in range(links[box, _START], 0 if links[box, _CHILDREN] else links[box, _STOP], _LEAF_SIZE):
+                for start in range(
+                    links[box, _START], 0 if links[box, _CHILDREN] else links[box, _STOP], _LEAF_SIZE
+                ):
                     n = min(_LEAF_SIZE, links[box, _STOP] - start)
                     for j in range(0, n, LANES):
                         sums = splat(0.0)
                         for axis in range(np.uint64(dim)):
-                            difference = load(points, np.int64(axis) * points.shape[1] + start + j) - rows[query, axis]
+                            difference = (
+                                load(points, np.int64(axis) * points.shape[1] + start + j) - rows[query, axis]
+                            )
                             sums += difference * difference
                         store(leaf, j, sums)
                     for i in range(np.uint64(n)):
                         found[size], squares[size] = np.uint64(start) + i, leaf[i]
                         size += np.uint64((leaf[i] <= limit) & (turns[np.uint64(start) + i] < turn))
                     if count and size + _LEAF_SIZE >= len(found):
-                        limit, size = _keep_nearest(found, squares, work, np.int64(size), count), np.uint64(count)
+                        limit, size = (
+                            _keep_nearest(found, squares, work, np.int64(size), count),
+                            np.uint64(count),
+                        )
             if np.int64(size) >= count or limit >= limits[query]:
                 break
             growth = (1.3 * count / (size + 1.0)) ** (2 / min(dim, 3)) * 1.15

@@ -16,7 +16,9 @@ def coarse_to_fine(points: np.ndarray, keys: np.ndarray, cube: Cube) -> np.ndarr
     unit = (points[: cube.dim] - cube.corner[:, None]) / cube.width
     _assign_levels(unit, keys, DEPTH[cube.dim], levels, np.empty((8 * 64, 4), np.int64))
     positions = np.arange(len(keys))
-    scrambled = (positions.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(41)).astype(np.int64)
+    scrambled = (positions.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(41)).astype(
+        np.int64
+    )
     sequence = np.sort(levels << 57 | scrambled << 34 | positions) & (2**34 - 1)
     turns = np.empty(len(keys), np.int64)
     turns[sequence] = positions
@@ -24,7 +26,9 @@ def coarse_to_fine(points: np.ndarray, keys: np.ndarray, cube: Cube) -> np.ndarr
 
 
 @jit
-def _assign_levels(unit: np.ndarray, keys: np.ndarray, depth: int, levels: np.ndarray, stack: np.ndarray) -> None:
+def _assign_levels(
+    unit: np.ndarray, keys: np.ndarray, depth: int, levels: np.ndarray, stack: np.ndarray
+) -> None:
     dim, size = len(unit), 1
     stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3] = 0, len(keys), 0, -1
     while size:
@@ -48,7 +52,9 @@ def _assign_levels(unit: np.ndarray, keys: np.ndarray, depth: int, levels: np.nd
             low, high = start + 1, stop
             while low < high:
                 middle = (low + high) >> 1
-                low, high = (middle + 1, high) if keys[middle] >> shift == keys[start] >> shift else (low, middle)
+                low, high = (
+                    (middle + 1, high) if keys[middle] >> shift == keys[start] >> shift else (low, middle)
+                )
             if low - start > 1:
                 stack[size, 0], stack[size, 1], stack[size, 2], stack[size, 3] = start, low, level + 1, chosen
                 size += 1
@@ -74,7 +80,14 @@ def search_radii(points: np.ndarray, turns: np.ndarray, count: int) -> np.ndarra
 
 @jit
 def _bound_by_runs(
-    points: np.ndarray, members: np.ndarray, early: np.ndarray, earlier: np.ndarray, count: int, low: np.ndarray, high: np.ndarray, radii: np.ndarray
+    points: np.ndarray,
+    members: np.ndarray,
+    early: np.ndarray,
+    earlier: np.ndarray,
+    count: int,
+    low: np.ndarray,
+    high: np.ndarray,
+    radii: np.ndarray,
 ) -> None:
     """Bound by the farthest corner of the box around a run that lies before, around or after the site."""
     dim, stride, runs = len(points), max(count // 4, 1), len(low)

@@ -13,7 +13,9 @@ DEGREES = {"none": -1, "constant": 0, "linear": 1, "quadratic": 2}
 def exponents(dim: int, degree: int) -> np.ndarray:
     """One row for each monomial, in order of total degree."""
     terms = (itertools.combinations_with_replacement(range(dim), k) for k in range(degree + 1))
-    return np.array([[term.count(a) for a in range(dim)] for term in itertools.chain(*terms)], int).reshape(-1, dim)
+    return np.array([[term.count(a) for a in range(dim)] for term in itertools.chain(*terms)], int).reshape(
+        -1, dim
+    )
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,9 @@ def to_space(points: np.ndarray) -> np.ndarray:
         raise InputError(f"{points[bad[0], 1]} is no latitude; the coordinates are longitude, then latitude")
     longitude, latitude = np.radians((points[:, 0] + 180) % 360 - 180), np.radians(points[:, 1])
     ring = np.cos(latitude) * (np.abs(points[:, 1]) < 90)
-    return EARTH_RADIUS * np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+    return EARTH_RADIUS * np.column_stack(
+        [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+    )
 
 
 def jacobian(points: np.ndarray) -> np.ndarray:

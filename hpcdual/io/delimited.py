@@ -25,7 +25,9 @@ def _squeeze(block: bytes) -> bytes:
 
 
 class DelimitedTable:
-    def __init__(self, content: bytes, wanted: Sequence[str], delimiter: str | None, decimal: str | None) -> None:
+    def __init__(
+        self, content: bytes, wanted: Sequence[str], delimiter: str | None, decimal: str | None
+    ) -> None:
         head = content[: 2**22].split(b"\n", _HEAD_LINES)
         head = head[:-1] if len(head) > _HEAD_LINES or len(content) > 2**22 else head
         if not head or max(map(len, head)) > _LONGEST_LINE:
@@ -61,7 +63,9 @@ class DelimitedTable:
         """The numbers (n, columns), NaN where missing, and the line of each row, counted from 1."""
         parts, decimal = [(np.empty((0, len(columns))), np.empty(0, np.int64))], self._decimal
         for first, block in self._blocks():
-            decimal = decimal or self._find_decimal(first, block[: block.rfind(b"\n", 0, 2**13) + 1 or None], columns)
+            decimal = decimal or self._find_decimal(
+                first, block[: block.rfind(b"\n", 0, 2**13) + 1 or None], columns
+            )
             part = self._quickly(first, block, columns, decimal) if len(self._content) > _SMALL else None
             if part is None:
                 decimal = decimal or self._find_decimal(first, block, columns)
@@ -70,7 +74,9 @@ class DelimitedTable:
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def _find_decimal(self, first: int, block: bytes, columns: Sequence[int]) -> str | None:
-        fields = ((number, row[k]) for number, row in self._rows(first, block) for k in columns if k < len(row))
+        fields = (
+            (number, row[k]) for number, row in self._rows(first, block) for k in columns if k < len(row)
+        )
         return find_decimal(fields, self._layout.delimiter)
 
     def _quickly(
@@ -80,7 +86,10 @@ class DelimitedTable:
         from pyarrow import csv as arrow
 
         delimiter, block = self._layout.delimiter, block.rstrip(b"\n")
-        if any(mark in block and (block.startswith(mark) or b"\n" + mark in block) for mark in (b"#", b"%", b"/", b"!")):
+        if any(
+            mark in block and (block.startswith(mark) or b"\n" + mark in block)
+            for mark in (b"#", b"%", b"/", b"!")
+        ):
             return None
         names = [str(k) for k in range(self.width)]
         wanted = [names[k] for k in sorted(set(columns))]
@@ -110,9 +119,15 @@ class DelimitedTable:
     ) -> tuple[np.ndarray, np.ndarray]:
         numbers, lines = [], []
         for number, row in self._rows(first, block):
-            if len(row) != self.width and (len(row) <= max(columns) or any(row[self.width :]) or self._layout.delimiter == BLANKS):
-                raise InputError(f"row {number} has {len(row)} fields and the others have {self.width}; correct or remove it")
-            if any("\n" in field and field.count(self._layout.delimiter) >= 2 * (self.width - 1) for field in row):
+            if len(row) != self.width and (
+                len(row) <= max(columns) or any(row[self.width :]) or self._layout.delimiter == BLANKS
+            ):
+                raise InputError(
+                    f"row {number} has {len(row)} fields and the others have {self.width}; correct or remove it"
+                )
+            if any(
+                "\n" in field and field.count(self._layout.delimiter) >= 2 * (self.width - 1) for field in row
+            ):
                 raise InputError(f"a quote that opens before row {number} swallows other rows; close it")
             for k in columns:
                 if (value := parse_number(row[k], decimal)) is None:

@@ -10,7 +10,23 @@ from dataclasses import dataclass
 
 from hpcdual.errors import InputError
 
-MISSING = ("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "-nan", "null", "NULL", "None", "#N/A", "#NV", "<NA>")
+MISSING = (
+    "",
+    "NA",
+    "N/A",
+    "n/a",
+    "na",
+    "NaN",
+    "nan",
+    "NAN",
+    "-nan",
+    "null",
+    "NULL",
+    "None",
+    "#N/A",
+    "#NV",
+    "<NA>",
+)
 BLANKS = " "  # As a delimiter: any run of spaces and tabs.
 
 _PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?|(?i:inf|infinity))", re.ASCII)
@@ -22,13 +38,17 @@ _SPELLING = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009"
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(("#", "%", "//", "!")) and not line.lstrip(' \t"').startswith(("#N/A", "#NV"))
+    return line.lstrip(' \t"').startswith(("#", "%", "//", "!")) and not line.lstrip(' \t"').startswith(
+        ("#N/A", "#NV")
+    )
 
 
 def split(line: str, delimiter: str) -> list[str]:
     if delimiter == BLANKS:
         return [field.strip('"') for field in re.findall(r'"[^"]*"|[^ \t]+', line)]
-    return [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    return [
+        field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    ]
 
 
 def parse_number(field: str, decimal: str | None) -> float | None:
@@ -68,8 +88,12 @@ def _delimiter(lines: Sequence[str]) -> str:
         rows = [row for row in rows if len(row) > 1 and any(map(_is_number, row))]
         fields = [field for row in rows for field in row]
         # "1,5 2,5" has a comma in every line too, but what lies between them is several numbers.
-        several = sum(not _is_number(f) and len(f.split()) > 1 and all(map(_is_number, f.split())) for f in fields)
-        numeric_lines = sum(any(_is_number(part.strip('"')) for part in re.split(r"[ \t;|,]", line)) for line in lines)
+        several = sum(
+            not _is_number(f) and len(f.split()) > 1 and all(map(_is_number, f.split())) for f in fields
+        )
+        numeric_lines = sum(
+            any(_is_number(part.strip('"')) for part in re.split(r"[ \t;|,]", line)) for line in lines
+        )
         if rows and len(rows) >= 0.5 * numeric_lines and several <= 0.02 * len(rows):
             return delimiter
     if not any(_is_number(field) for line in lines for field in split(line, BLANKS)):  # Only a header.
@@ -86,7 +110,11 @@ def _geo_eas(lines: Sequence[str]) -> Layout | None:
     names = tuple(line.strip() for line in lines[2 : 2 + width])
     first = next((line.split() for line in lines[2 + width :] if line.strip()), [])
     named = all(name and not _is_number(name.split()[0]) for name in names)
-    return Layout(BLANKS, width, 2 + width, names) if named and len(first) == width > 0 and _is_number(first[0]) else None
+    return (
+        Layout(BLANKS, width, 2 + width, names)
+        if named and len(first) == width > 0 and _is_number(first[0])
+        else None
+    )
 
 
 def find_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | None) -> Layout:
@@ -106,7 +134,9 @@ def find_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | No
 
     def is_data(i: int) -> bool:
         found = sum(k < len(rows[i]) and _is_number(rows[i][k]) for k in numeric)
-        text = sum(k < len(rows[i]) and not _is_number(rows[i][k]) and rows[i][k] not in MISSING for k in numeric)
+        text = sum(
+            k < len(rows[i]) and not _is_number(rows[i][k]) and rows[i][k] not in MISSING for k in numeric
+        )
         return not is_comment(lines[i]) and found >= max(text, min(2, len(numeric)), 1)
 
     names = {same_name(name) for name in wanted}
@@ -114,17 +144,32 @@ def find_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | No
     header = min(named, key=lambda i: (is_comment(lines[i]), abs(len(rows[i]) - width) > 1), default=None)
     if header is None:
         start = next((i for i in range(len(rows)) if is_data(i)), len(rows))
-        fitting = [i for i in range(start) if len(rows[i]) - width in (0, -1) and 2 * sum(map(bool, rows[i])) > width]
+        fitting = [
+            i for i in range(start) if len(rows[i]) - width in (0, -1) and 2 * sum(map(bool, rows[i])) > width
+        ]
         fitting = [i for i in fitting if len(rows[i]) == width or (width > 2 and not is_comment(lines[i]))]
-        fitting = [i for i in fitting if any(field not in MISSING and not _is_number(field) for field in rows[i])]
+        fitting = [
+            i for i in fitting if any(field not in MISSING and not _is_number(field) for field in rows[i])
+        ]
         if not fitting:
-            lone = [i for i in data if i < start and len(rows[i]) == width and set(rows[i]) & set(MISSING[1:])]
+            lone = [
+                i for i in data if i < start and len(rows[i]) == width and set(rows[i]) & set(MISSING[1:])
+            ]
             return Layout(delimiter, width, min([start, *lone]), None)
         plain = [i for i in fitting if not is_comment(lines[i])] or fitting[-1:]
         full = [i for i in plain if len(rows[i]) == width and all(rows[i][1:])] or plain
-        header = full[-2] if len(full) > 1 and full[-2] + 1 == full[-1] and _are_units(rows[full[-1]]) else full[-1]
+        header = (
+            full[-2]
+            if len(full) > 1 and full[-2] + 1 == full[-1] and _are_units(rows[full[-1]])
+            else full[-1]
+        )
     start = header + 1 + (header + 1 < len(rows) and _are_units(rows[header + 1]) and bool(data))
-    return Layout(delimiter, width if data else len(rows[header]), start, _align(rows[header], body, width if data else 0))
+    return Layout(
+        delimiter,
+        width if data else len(rows[header]),
+        start,
+        _align(rows[header], body, width if data else 0),
+    )
 
 
 def _are_units(row: Sequence[str]) -> bool:
@@ -137,7 +182,9 @@ def _align(names: list[str], body: Sequence[Sequence[str]], width: int) -> tuple
     if len(names) == width - 1:  # Rows end with a delimiter, or start with a row name as R writes them.
         names = [*names, ""] if not any(row[-1] for row in body) else ["", *names]
     if width and len(names) != width and (len(names) < width or any(names[width:])):
-        raise InputError(f"the header has {len(names)} names but the rows have {width} fields; set data.delimiter")
+        raise InputError(
+            f"the header has {len(names)} names but the rows have {width} fields; set data.delimiter"
+        )
     return tuple(names[: width or None])
 
 
@@ -149,7 +196,9 @@ def find_decimal(fields: Iterable[tuple[int, str]], delimiter: str) -> str | Non
         marks = [mark for mark in ".," if mark in field]
         readable = [mark for mark in ".," if marks and parse_number(field, mark) is not None]
         if readable:
-            (only if len(readable) == 1 else either).setdefault(readable[0] if len(readable) == 1 else marks[0], (row, field))
+            (only if len(readable) == 1 else either).setdefault(
+                readable[0] if len(readable) == 1 else marks[0], (row, field)
+            )
     if len(only) == 1:
         return next(iter(only))
     if not only and ("," not in either or (delimiter == ";" and "." not in either)):

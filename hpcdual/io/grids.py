@@ -67,14 +67,18 @@ def _xdmf(file_name: str, grid: Grid, labels: Mapping[str, str]) -> bytes:
         ElementTree.SubElement(parent, "DataItem", kind).text = text
 
     root = ElementTree.Element("Xdmf", Version="2.0")
-    mesh = ElementTree.SubElement(ElementTree.SubElement(root, "Domain"), "Grid", Name="grid", GridType="Uniform")
+    mesh = ElementTree.SubElement(
+        ElementTree.SubElement(root, "Domain"), "Grid", Name="grid", GridType="Uniform"
+    )
     ElementTree.SubElement(mesh, "Topology", TopologyType="3DCoRectMesh", Dimensions=listed(grid.shape, 1))
     geometry = ElementTree.SubElement(mesh, "Geometry", GeometryType="ORIGIN_DXDYDZ")
     item(geometry, "3", "XML", listed(grid.origin, 0))
     item(geometry, "3", "XML", listed(grid.spacing, 1))
     for key, label in labels.items():
         name = "".join(filter(str.isprintable, label))
-        attribute = ElementTree.SubElement(mesh, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+        attribute = ElementTree.SubElement(
+            mesh, "Attribute", Name=name, AttributeType="Scalar", Center="Node"
+        )
         item(attribute, listed(grid.shape, 1), "HDF", f"{file_name}:/{key}")
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"

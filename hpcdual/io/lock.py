@@ -33,7 +33,10 @@ def _is_alive(path: Path) -> bool:
         if holder["host"] == socket.gethostname():
             try:
                 process = psutil.Process(holder["pid"])
-                return abs(process.create_time() - holder["started"]) < 2 and process.status() != psutil.STATUS_ZOMBIE
+                return (
+                    abs(process.create_time() - holder["started"]) < 2
+                    and process.status() != psutil.STATUS_ZOMBIE
+                )
             except psutil.Error:
                 return False
     deadline = time.monotonic() + patience * (time.time() - touched < 3600)  # The clocks of hosts may differ.

@@ -44,10 +44,20 @@ def _read_cloud(path: Path, limit: float) -> Scan:
         if table.width < 3:
             raise InputError("a point cloud needs the columns x y z nx ny nz")
         names = [name.lower() for name in table.names or ()]
-        normals = [names.index(name) for name in ("nx", "ny", "nz")] if {"nx", "ny", "nz"} <= set(names) else [3, 4, 5]
+        normals = (
+            [names.index(name) for name in ("nx", "ny", "nz")]
+            if {"nx", "ny", "nz"} <= set(names)
+            else [3, 4, 5]
+        )
         numbers, _ = table.read([0, 1, 2, *normals] if table.width >= 6 else [0, 1, 2])
-    if table.width >= 6 and np.nanmin(numbers[:, 3:], initial=0) == 0 and np.nanmax(numbers[:, 3:], initial=0) > 1.5:
-        raise InputError(f"{path}: columns 4 to 6 look like colours; the normals must be there, or be named nx, ny, nz")
+    if (
+        table.width >= 6
+        and np.nanmin(numbers[:, 3:], initial=0) == 0
+        and np.nanmax(numbers[:, 3:], initial=0) > 1.5
+    ):
+        raise InputError(
+            f"{path}: columns 4 to 6 look like colours; the normals must be there, or be named nx, ny, nz"
+        )
     return Scan(numbers[:, :3], _NO_FACES, numbers[:, 3:] if table.width >= 6 else None)
 
 
@@ -60,14 +70,20 @@ def _read_mesh(path: Path, kind: str, content: bytes) -> Scan:
     try:
         with warnings.catch_warnings(action="ignore"):
             if kind == "ply":
-                scan = _from_ply(trimesh.exchange.ply.load_ply(io.BytesIO(content), fix_texture=False, skip_materials=True))
+                scan = _from_ply(
+                    trimesh.exchange.ply.load_ply(io.BytesIO(content), fix_texture=False, skip_materials=True)
+                )
             else:
                 mesh = trimesh.load_mesh(io.BytesIO(content), kind, process=False, skip_materials=True)
                 scan = Scan(np.array(mesh.vertices, float), np.array(mesh.faces, np.int64).reshape(-1, 3))
     except Exception as error:  # trimesh has no error type of its own.
-        raise InputError(f"{path} is not a readable {kind.upper()} file ({type(error).__name__}: {error})") from None
+        raise InputError(
+            f"{path} is not a readable {kind.upper()} file ({type(error).__name__}: {error})"
+        ) from None
     if kind != "ply" and not len(scan.faces):
-        raise InputError(f"{path} holds no faces, or is damaged; give point clouds as PLY or XYZ with normals")
+        raise InputError(
+            f"{path} holds no faces, or is damaged; give point clouds as PLY or XYZ with normals"
+        )
     if scan.faces.size and not 0 <= scan.faces.min() <= scan.faces.max() < len(scan.vertices):
         raise InputError(f"{path}: a face refers to a vertex that the file does not have")
     return scan
@@ -84,10 +100,14 @@ def _from_ply(loaded: dict[str, Any]) -> Scan:
         lists = lists["f1"] if getattr(lists.dtype, "names", None) else lists
         rows = lists if lists.dtype == object else np.reshape(lists, (elements["tristrips"]["length"], -1))
         triangles.append(_from_strips(np.concatenate([np.append(row, -1) for row in rows]).astype(np.int64)))
-    if len(vertices) < elements["vertex"]["length"] or len(triangles[0]) < elements.get("face", {}).get("length", 0):
+    if len(vertices) < elements["vertex"]["length"] or len(triangles[0]) < elements.get("face", {}).get(
+        "length", 0
+    ):
         raise ValueError("it holds fewer vertices or faces than its header promises")
     normals = loaded.get("vertex_normals")
-    return Scan(vertices, np.vstack(triangles).astype(np.int64), None if normals is None else np.array(normals, float))
+    return Scan(
+        vertices, np.vstack(triangles).astype(np.int64), None if normals is None else np.array(normals, float)
+    )
 
 
 def _from_strips(indices: np.ndarray) -> np.ndarray:

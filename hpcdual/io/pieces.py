@@ -19,7 +19,9 @@ _HEADER = 512
 
 
 def _header(fingerprint: str, body: memoryview) -> bytes:
-    return f"{FORMAT} {VERSION} {fingerprint} {xxhash.xxh3_128_hexdigest(body)}\n".encode().ljust(_HEADER, b"\0")
+    return f"{FORMAT} {VERSION} {fingerprint} {xxhash.xxh3_128_hexdigest(body)}\n".encode().ljust(
+        _HEADER, b"\0"
+    )
 
 
 def write_piece(path: Path, fingerprint: str, arrays: Mapping[str, np.ndarray]) -> None:

@@ -91,7 +91,9 @@ def open_table(
                 yield _ArrayTable(_datasets(file, dataset), limit)
             else:
                 content = normalise(path, read_unpacked(path, limit), encoding)
-                yield DelimitedTable(content, [name for name in wanted if isinstance(name, str)], delimiter, decimal)
+                yield DelimitedTable(
+                    content, [name for name in wanted if isinstance(name, str)], delimiter, decimal
+                )
     except (InputError, OSError, csv.Error) as error:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
 
@@ -116,8 +118,12 @@ def find_column(table: Table, column: Column, key: str) -> int:
     if len(matches) > 1:
         raise InputError(f"{key}: columns {matches} are all called {column!r}; give a position instead")
     if not matches:
-        nearest = "".join(f"did you mean {name!r}? " for name in difflib.get_close_matches(column, table.names, 1))
-        raise InputError(f"{key}: there is no column {column!r}; {nearest}the columns are {list(table.names[:30])}")
+        nearest = "".join(
+            f"did you mean {name!r}? " for name in difflib.get_close_matches(column, table.names, 1)
+        )
+        raise InputError(
+            f"{key}: there is no column {column!r}; {nearest}the columns are {list(table.names[:30])}"
+        )
     return matches[0]
 
 
@@ -143,4 +149,6 @@ def write_table(path: Path, names: Sequence[str], numbers: np.ndarray) -> None:
 
         for start in range(0, len(numbers), 2**18):
             columns = {str(k): column.copy() for k, column in enumerate(numbers[start : start + 2**18].T)}
-            pyarrow.csv.write_csv(pyarrow.table(columns), file, pyarrow.csv.WriteOptions(include_header=False))
+            pyarrow.csv.write_csv(
+                pyarrow.table(columns), file, pyarrow.csv.WriteOptions(include_header=False)
+            )

@@ -53,7 +53,9 @@ def lengths_and_rotation(metric: np.ndarray) -> tuple[np.ndarray, Numbers | None
     angles = [np.arctan2(turn[1, 0], turn[0, 0])]
     if dim == 3:
         angles += [-np.arcsin(turn[2, 0]), np.arctan2(turn[2, 1], turn[2, 2])]
-    return 1 / inverse_lengths[order], math.degrees(angles[0]) if dim == 2 else tuple(map(math.degrees, angles))
+    return 1 / inverse_lengths[order], math.degrees(angles[0]) if dim == 2 else tuple(
+        map(math.degrees, angles)
+    )
 
 
 class Kernel:
@@ -69,7 +71,9 @@ class Kernel:
             object.__setattr__(self, "length_scale", lengths)
         if self.rotation is not None:
             if isinstance(self.length_scale, str):
-                raise InputError("kernel.rotation needs numbers for kernel.length_scale; 'auto' finds its own")
+                raise InputError(
+                    "kernel.rotation needs numbers for kernel.length_scale; 'auto' finds its own"
+                )
             object.__setattr__(self, "rotation", _numbers("rotation", self.rotation, positive=False))
 
     def __call__(self, x: ArrayLike, y: ArrayLike | None = None) -> np.ndarray:

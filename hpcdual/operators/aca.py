@@ -39,8 +39,15 @@ def _compress(code: Code, points: np.ndarray, layout: np.ndarray, tolerance: flo
     chunks, done = [], 0
     while done < len(layout):
         m, n = int(layout[done, 1]), int(layout[done, 3])
-        data = np.empty(max(_CHUNK, m * n if layout[done, 4] == _DENSE else min(m * n, (m + n) * _MOST_RANK)) + m + n + WIDE)
-        count, size = _fill(code, points, layout[done:], tolerance, data, np.empty(layout[done:, 1].max(), np.bool_))
+        data = np.empty(
+            max(_CHUNK, m * n if layout[done, 4] == _DENSE else min(m * n, (m + n) * _MOST_RANK))
+            + m
+            + n
+            + WIDE
+        )
+        count, size = _fill(
+            code, points, layout[done:], tolerance, data, np.empty(layout[done:, 1].max(), np.bool_)
+        )
         data.resize(size, refcheck=False)
         chunks.append(_Blocks(layout[done : done + count], data))
         done += count
@@ -48,7 +55,9 @@ def _compress(code: Code, points: np.ndarray, layout: np.ndarray, tolerance: flo
 
 
 @jit_sums
-def _line(code: Code, points: np.ndarray, site: int, first: int, n: int, data: np.ndarray, start: int) -> None:
+def _line(
+    code: Code, points: np.ndarray, site: int, first: int, n: int, data: np.ndarray, start: int
+) -> None:
     out = data[start : start + n]
     out[:] = 0.0
     for axis in range(len(points)):
@@ -73,11 +82,19 @@ def _subtract(data: np.ndarray, start: int, pitch: int, rank: int, at: int, offs
 
 
 @jit_sums
-def _fill(code: Code, points: np.ndarray, layout: np.ndarray, tolerance: float, data: np.ndarray, used: np.ndarray) -> tuple[int, int]:
+def _fill(
+    code: Code, points: np.ndarray, layout: np.ndarray, tolerance: float, data: np.ndarray, used: np.ndarray
+) -> tuple[int, int]:
     """Partial pivoting from the row nearest the other cluster. It stops when four rows in turn are small."""
     start = 0
     for block in range(len(layout)):
-        top, m, left, n, rank = layout[block, 0], layout[block, 1], layout[block, 2], layout[block, 3], layout[block, 4]
+        top, m, left, n, rank = (
+            layout[block, 0],
+            layout[block, 1],
+            layout[block, 2],
+            layout[block, 3],
+            layout[block, 4],
+        )
         if start + (m * n if rank == _DENSE else min(m * n, (m + n) * _MOST_RANK)) + m + n + WIDE > len(data):
             return block, start
         layout[block, 5], allowed = start, tolerance**2 * min(m, n)
@@ -117,7 +134,13 @@ def _fill(code: Code, points: np.ndarray, layout: np.ndarray, tolerance: float, 
 def _multiply(layout: np.ndarray, data: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Each block off the diagonal acts as its transpose too."""
     for block in range(len(layout)):
-        top, m, left, n, rank = layout[block, 0], layout[block, 1], layout[block, 2], layout[block, 3], layout[block, 4]
+        top, m, left, n, rank = (
+            layout[block, 0],
+            layout[block, 1],
+            layout[block, 2],
+            layout[block, 3],
+            layout[block, 4],
+        )
         x_top, x_left, y_top, y_left = x[top:], x[left:], y[top:], y[left:]
         for k in range(m if rank == _DENSE else rank):
             row = data[layout[block, 5] + k * (n if rank == _DENSE else m + n) :]
@@ -140,19 +163,29 @@ class HierarchicalMatrix:
     blocks, and a matrix that would not fit is refused.
     """
 
-    def __init__(self, job: Job, sites: Sites, profile: Profile, tolerance: float, leaf_size: int | None = None) -> None:
+    def __init__(
+        self, job: Job, sites: Sites, profile: Profile, tolerance: float, leaf_size: int | None = None
+    ) -> None:
         self._job, team = job, job.team
         nothing = Expansions({}, {}, profile.reach(0.25 * tolerance / np.sqrt(sites.n)))
 
         def plan() -> Plan:
-            return Plan(sites, build_tree(sites.whole.keys, sites.dim, leaf_size or _LEAF_SIZE[sites.dim]), nothing, 30)
+            return Plan(
+                sites,
+                build_tree(sites.whole.keys, sites.dim, leaf_size or _LEAF_SIZE[sites.dim]),
+                nothing,
+                30,
+            )
 
         whole = team.on_root(plan)
         share = team.deal(lambda rank: whole.share(rank))
         self._halo = Exchange(team, sites.bounds, share.sites)
         points, tree, (a, b) = self._halo.fetch(sites.points), share.tree, (share.interactions.near >> 1).T
         sizes = 2.0 ** -tree.level[:, None]
-        gaps = np.abs((tree.cell[a] + 0.5) * sizes[a] - (tree.cell[b] + 0.5) * sizes[b]) - (sizes[a] + sizes[b]) / 2
+        gaps = (
+            np.abs((tree.cell[a] + 0.5) * sizes[a] - (tree.cell[b] + 0.5) * sizes[b])
+            - (sizes[a] + sizes[b]) / 2
+        )
         ranks = np.where(gaps[:, : sites.dim].max(axis=1) > 0, 0, _DENSE)
         layout = np.column_stack([tree.start[a], tree.count[a], tree.start[b], tree.count[b], ranks, ranks])
         costs = layout[:, 1] * np.minimum(layout[:, 3], 30.0)
@@ -160,7 +193,9 @@ class HierarchicalMatrix:
         def compress(part: np.ndarray) -> list[_Blocks]:
             return _compress(profile.code, points, part, tolerance / np.sqrt(6**sites.dim))
 
-        sample = np.searchsorted(np.cumsum(costs), (np.arange(400) + 0.5) / 400 * costs.sum())[: 400 * bool(len(costs))]
+        sample = np.searchsorted(np.cumsum(costs), (np.arange(400) + 0.5) / 400 * costs.sum())[
+            : 400 * bool(len(costs))
+        ]
         tried = np.vstack([layout[:0], *(chunk.layout for chunk in compress(layout[sample]))])
         needed = float(team.max(8 * costs.sum() * (_stored(tried) / costs[sample]).sum() / 400))
         if needed > 0.85 * job.memory and needed > 2**26:

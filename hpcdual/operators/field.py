@@ -82,7 +82,9 @@ class Field:
         tree, parts = self._sources.tree, self._sources.parts
         widths = self.cube.width / 2.0**tree.level
         gaps = np.abs(parts.shifts[1::2] - (low + high) / 2) - (high - low + widths[:, None]) / 2
-        far = (gaps.max(axis=1) >= widths) & (parts.layout[1::2, 2] > 0) & (parts.layout[1::2, 2] < tree.count)
+        far = (
+            (gaps.max(axis=1) >= widths) & (parts.layout[1::2, 2] > 0) & (parts.layout[1::2, 2] < tree.count)
+        )
         beyond = (gaps.max(axis=1) > self._expansions.reach) & (tree.start > 0)  # Some source must stay.
         reached, bounds = np.ones(len(far), bool), level_bounds(tree)
         for start, stop in zip(bounds[1:], bounds[2:], strict=False):
@@ -124,7 +126,12 @@ class Field:
 
 
 def grid_field(
-    job: Job, profile: Profile, sources: Sources, axes: Sequence[np.ndarray], tolerance: float, region: Callable[[int], Box]
+    job: Job,
+    profile: Profile,
+    sources: Sources,
+    axes: Sequence[np.ndarray],
+    tolerance: float,
+    region: Callable[[int], Box],
 ) -> Field:
     """A field whose finest cells suit the grid. Collective; rank 0 gives the sources."""
     dim = len(axes)
@@ -144,11 +151,19 @@ def grid_field(
         return Cube(cube.corner, max(width * 2**levels, cube.width)), levels + 1, leaf_size
 
     cube, depth, leaf_size = job.team.from_root(plan)
-    return Field(job, profile, sources, cube, depth=depth, leaf_size=leaf_size, tolerance=tolerance, region=region)
+    return Field(
+        job, profile, sources, cube, depth=depth, leaf_size=leaf_size, tolerance=tolerance, region=region
+    )
 
 
 def scattered_field(
-    job: Job, profile: Profile, sources: Sources, box: Box, count: int, tolerance: float, region: Callable[[int], Box]
+    job: Job,
+    profile: Profile,
+    sources: Sources,
+    box: Box,
+    count: int,
+    tolerance: float,
+    region: Callable[[int], Box],
 ) -> Field:
     """A field for `count` points that are spread over a box or a sheet in it. Collective."""
 
@@ -160,10 +175,14 @@ def scattered_field(
         return cube, int(np.clip(np.log2(cells) + 2, 1, DEPTH[cube.dim])), leaf_size
 
     cube, depth, leaf_size = job.team.from_root(plan)
-    return Field(job, profile, sources, cube, depth=depth, leaf_size=leaf_size, tolerance=tolerance, region=region)
+    return Field(
+        job, profile, sources, cube, depth=depth, leaf_size=leaf_size, tolerance=tolerance, region=region
+    )
 
 
-def field_at(job: Job, profile: Profile, sources: Sources, targets: np.ndarray, tolerance: float) -> np.ndarray:
+def field_at(
+    job: Job, profile: Profile, sources: Sources, targets: np.ndarray, tolerance: float
+) -> np.ndarray:
     """The values (c, M) at targets (d, M). Collective; arguments and result are rank 0's."""
     team = job.team
 
@@ -197,14 +216,20 @@ def field_directly(job: Job, profile: Profile, sources: Sources, targets: np.nda
     by_source = team.from_root(lambda: sources.points.shape[1] > targets.shape[1])
 
     def share(rank: int) -> tuple[np.ndarray, ...]:
-        part = slice(*split_evenly((sources.points if by_source else targets).shape[1], team.size)[rank : rank + 2])
-        return (targets, *(array[:, part] for array in sources)) if by_source else (targets[:, part], *sources)
+        part = slice(
+            *split_evenly((sources.points if by_source else targets).shape[1], team.size)[rank : rank + 2]
+        )
+        return (
+            (targets, *(array[:, part] for array in sources)) if by_source else (targets[:, part], *sources)
+        )
 
     values = direct_sum(job, profile, *team.deal(share))
     return team.sum(values) if by_source else np.hstack(team.gather(values) or [values])
 
 
-def _by_multipoles(job: Job, profile: Profile, sources: Sources, targets: np.ndarray, tolerance: float) -> np.ndarray:
+def _by_multipoles(
+    job: Job, profile: Profile, sources: Sources, targets: np.ndarray, tolerance: float
+) -> np.ndarray:
     team = job.team
     cube, depth, leaf_size, shares = Cube(np.zeros(1), 1.0), 0, 0, []
     if team.is_root:
@@ -217,7 +242,9 @@ def _by_multipoles(job: Job, profile: Profile, sources: Sources, targets: np.nda
     def region(rank: int) -> Box:
         return bounding_box((shares[rank] if shares[rank].size else shares[0]).T)
 
-    field = Field(job, profile, sources, cube, depth=depth, leaf_size=leaf_size, tolerance=tolerance, region=region)
+    field = Field(
+        job, profile, sources, cube, depth=depth, leaf_size=leaf_size, tolerance=tolerance, region=region
+    )
     own = team.deal(lambda rank: shares[rank])
     batches = team.gather([field.at_points(own[:, i : i + _BATCH]) for i in range(0, own.shape[1], _BATCH)])
     result = np.empty((len(sources.weights), len(order)) if team.is_root else (0, 0))

@@ -1,19 +1,17 @@
 """The distributed, symmetric, adaptive fast multipole operator."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hpcdual.geometry.sites import Sites
-from hpcdual.geometry.tree import Tree, build_tree, concatenate_ranges, level_bounds
+from hpcdual.geometry.tree import Tree, build_tree, level_bounds
 from hpcdual.kernels.profile import Profile
-from hpcdual.operators.multipole.expansion import Expansions, build_expansions
+from hpcdual.operators.multipole.expansion import build_expansions
 from hpcdual.operators.multipole.hierarchy import FarField, Hierarchy
-from hpcdual.operators.multipole.interactions import Interactions, find_interactions
 from hpcdual.operators.multipole.near import NearField
 from hpcdual.operators.multipole.plan import Plan
-from hpcdual.parallel.exchange import Exchange, split_by_cost
+from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.job import Job
 
 _DIRECT_UP_TO = {1: 500, 2: 2000, 3: 6000}  # Sites; below, building expansions costs more than it saves.
@@ -49,7 +47,9 @@ class FastMultipole:
         self._halo = Exchange(team, sites.bounds, share.sites)
         first = int(np.searchsorted(share.sites, sites.first))
         own = slice(first, first + sites.n_own)
-        cells = self._cells = Hierarchy(share.tree, sites.cube, expansions, self._halo.fetch(sites.points), own)
+        cells = self._cells = Hierarchy(
+            share.tree, sites.cube, expansions, self._halo.fetch(sites.points), own
+        )
         self._shared = {k: Exchange(team, owners[k], share.boxes[boxes]) for k, boxes in cells.boxes.items()}
         near, far = share.interactions
         self._near = NearField(profile, near, cells.parts, None)

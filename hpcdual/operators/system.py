@@ -26,7 +26,9 @@ class System:
         scaled = job.team.on_root(lambda: kernel._scale(points - (points[0] if origin is None else origin)))
         self.sites = Sites(job.team, scaled)
         self.n, self.dim = self.sites.n, self.sites.dim
-        self._given = np.broadcast_to(np.asarray(regularization, float), (1, self.n)) if self.team.is_root else None
+        self._given = (
+            np.broadcast_to(np.asarray(regularization, float), (1, self.n)) if self.team.is_root else None
+        )
         self.shift = self.sites.scatter(self._given)
         self.least_shift = float(-self.team.max(-self.shift.min(initial=np.inf)))
         self.metric = kernel._metric(self.dim)

@@ -46,7 +46,9 @@ class Exchange:
             copies[:, part] = incoming[rank]
 
     def _return_copies(self, copies: np.ndarray, owned: np.ndarray) -> None:
-        incoming = {r: np.empty((len(owned), len(items), *owned.shape[2:])) for r, items in self._lent.items()}
+        incoming = {
+            r: np.empty((len(owned), len(items), *owned.shape[2:])) for r, items in self._lent.items()
+        }
         outgoing = {r: np.ascontiguousarray(copies[:, part]) for r, part in self._borrowed.items()}
         self._team.swap(outgoing, incoming)
         for rank, items in self._lent.items():

@@ -74,7 +74,10 @@ def _threads(ranks: list[tuple[str, set[int]]]) -> list[tuple[int, int]]:
     """For each (host, cores): the ranks on that host, and the rank's share of its cores."""
     hosts = Counter(host for host, _ in ranks)
     users = Counter((host, core) for host, cores in ranks for core in cores)
-    return [(hosts[host], max(1, int(sum(1 / users[host, core] for core in cores) + 1e-9))) for host, cores in ranks]
+    return [
+        (hosts[host], max(1, int(sum(1 / users[host, core] for core in cores) + 1e-9)))
+        for host, cores in ranks
+    ]
 
 
 @dataclass(frozen=True)

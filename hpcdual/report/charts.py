@@ -49,14 +49,22 @@ def _span(low: float, high: float) -> tuple[float, float]:
 def _ticks(low: float, high: float, most: int = 5) -> list[float]:
     power = 10.0 ** np.floor(np.log10((high - low) / most))
     step = next(power * factor for factor in (1, 2, 5, 10) if (high - low) / (power * factor) <= most)
-    return [float(f"{k * step:.14g}") + 0.0 for k in range(int(np.ceil(low / step - 1e-9)), int(np.floor(high / step + 1e-9)) + 1)]
+    return [
+        float(f"{k * step:.14g}") + 0.0
+        for k in range(int(np.ceil(low / step - 1e-9)), int(np.floor(high / step + 1e-9)) + 1)
+    ]
 
 
 class Chart:
     """Axes to draw on. With `log`, y holds base-10 logarithms."""
 
     def __init__(
-        self, x: tuple[float, float], y: tuple[float, float], labels: tuple[str, str], aspect: float = 0.7, log: bool = False
+        self,
+        x: tuple[float, float],
+        y: tuple[float, float],
+        labels: tuple[str, str],
+        aspect: float = 0.7,
+        log: bool = False,
     ) -> None:
         self._x, self._y, self._labels, self._log = _span(*x), _span(*y), labels, log
         aspect = float(np.clip(aspect, 0.25, 1.9))
@@ -65,7 +73,10 @@ class Chart:
         self._marks: list[str] = []
 
     def _place(self, x: np.ndarray | float, y: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        across, up = (np.asarray(x) - self._x[0]) / np.ptp(self._x), (np.asarray(y) - self._y[0]) / np.ptp(self._y)
+        across, up = (
+            (np.asarray(x) - self._x[0]) / np.ptp(self._x),
+            (np.asarray(y) - self._y[0]) / np.ptp(self._y),
+        )
         return _LEFT + self._width * across, _TOP + self._height * (1 - up)
 
     def _path(self, x: np.ndarray, y: np.ndarray) -> list[str]:
@@ -81,7 +92,9 @@ class Chart:
 
     def dots(self, x: np.ndarray, y: np.ndarray, colour: str = INK, size: float = 4) -> None:
         strokes = "".join(f"M{point}h0" for point in self._path(x, y))
-        self._marks.append(f'<path stroke="{colour}" stroke-width="{size}" stroke-linecap="round" opacity="0.6" d="{strokes}"/>')
+        self._marks.append(
+            f'<path stroke="{colour}" stroke-width="{size}" stroke-linecap="round" opacity="0.6" d="{strokes}"/>'
+        )
 
     def _picture(self, pixels: np.ndarray, left: float, width: float) -> None:
         box = f'x="{left:.1f}" y="{_TOP}" width="{width:.1f}" height="{self._height:.1f}"'
@@ -94,11 +107,15 @@ class Chart:
         bar = _LEFT + self._width + 12
         self._picture(colours(np.linspace(1, 0, 64)[:, None], palette), bar, 12)
         for tick in _ticks(low, high):
-            self._text(bar + 16, _TOP + self._height * (high - tick) / (high - low) + 4, f"{tick:.8g}", "start")
+            self._text(
+                bar + 16, _TOP + self._height * (high - tick) / (high - low) + 4, f"{tick:.8g}", "start"
+            )
         self._right = 90
 
     def _text(self, x: float, y: float, text: str, anchor: str = "middle", extra: str = "") -> None:
-        self._marks.append(f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"{extra}>{escape(text)}</text>')
+        self._marks.append(
+            f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"{extra}>{escape(text)}</text>'
+        )
 
     def svg(self) -> str:
         bottom = _TOP + self._height
@@ -106,7 +123,12 @@ class Chart:
             self._text(float(self._place(tick, 0)[0]), bottom + 16, f"{tick:.8g}")
         for tick in _ticks(*self._y):
             if not self._log or tick == round(tick):
-                self._text(_LEFT - 5, float(self._place(0, tick)[1]) + 4, f"1e{tick:.0f}" if self._log else f"{tick:.8g}", "end")
+                self._text(
+                    _LEFT - 5,
+                    float(self._place(0, tick)[1]) + 4,
+                    f"1e{tick:.0f}" if self._log else f"{tick:.8g}",
+                    "end",
+                )
         self._text(_LEFT + self._width / 2, bottom + 35, self._labels[0][:50])
         self._text(-_TOP - self._height / 2, 11, self._labels[1][:40], extra=' transform="rotate(-90)"')
         frame = f'<rect x="{_LEFT}" y="{_TOP}" width="{self._width:.1f}" height="{self._height:.1f}" fill="none" stroke="#999"/>'

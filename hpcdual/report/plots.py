@@ -24,20 +24,38 @@ def _values(rows: Rows, key: str) -> list[Any]:
 
 
 def _curve(axes: Any, rows: Rows, x: str, y: str, chosen: dict[str, Any], **style: Any) -> None:
-    points = sorted((row[x], row[y]) for row in rows if row.get(y) and all(row.get(k, v) == v for k, v in chosen.items()))
+    points = sorted(
+        (row[x], row[y]) for row in rows if row.get(y) and all(row.get(k, v) == v for k, v in chosen.items())
+    )
     if points:
         axes.plot(*zip(*points, strict=True), **style)
 
 
-def _beside(ours: Rows, published: Rows, x: str, y: str, panel: str, series: str) -> tuple[Figure, np.ndarray]:
+def _beside(
+    ours: Rows, published: Rows, x: str, y: str, panel: str, series: str
+) -> tuple[Figure, np.ndarray]:
     """A panel for each value of one key, and a colour for each value of another."""
     figure, (row,) = _panels(1, len(_values(ours, panel)), 4.2, sharey=True)
     for axes, first in zip(row, _values(ours, panel), strict=False):
         for colour, second in enumerate(_values([r for r in ours if r[panel] == first], series)):
             chosen, name = {panel: first, series: second}, f"ν = {second}" if series == "nu" else second
             _curve(axes, ours, x, y, chosen, color=f"C{colour}", marker="o", markersize=4, label=name)
-            _curve(axes, published, x, y, chosen, color=f"C{colour}", marker="x", linestyle=":", label=f"{name}, published")
-        axes.set(title=f"N = {first:,}" if panel == "n" else f"ν = {first}", yscale="log", xlabel=x.replace("_", " "))
+            _curve(
+                axes,
+                published,
+                x,
+                y,
+                chosen,
+                color=f"C{colour}",
+                marker="x",
+                linestyle=":",
+                label=f"{name}, published",
+            )
+        axes.set(
+            title=f"N = {first:,}" if panel == "n" else f"ν = {first}",
+            yscale="log",
+            xlabel=x.replace("_", " "),
+        )
         axes.grid(alpha=0.3)
         if axes.lines:
             axes.legend(fontsize=8)
@@ -45,15 +63,22 @@ def _beside(ours: Rows, published: Rows, x: str, y: str, panel: str, series: str
 
 
 def _errors(results: Sequence[Result], published: Rows) -> Figure:
-    figure, row = _beside([result.row for result in results], published, "compression_rate", "error", "n", "nu")
+    figure, row = _beside(
+        [result.row for result in results], published, "compression_rate", "error", "n", "nu"
+    )
     row[0].set_ylabel("spectral radius of (A + λI)B − I")
     return figure
 
 
 def _iterations(results: Sequence[Result], published: Rows) -> Figure:
     sizes = _values([result.row for result in results], "n")
-    rows = [r.row | ({"method": f"{r.row['method']}, N = {r.row['n']:,}"} if len(sizes) > 1 else {}) for r in results]
-    figure, row = _beside(rows, published if sizes == [100_000] else [], "mean_footprint", "iterations", "nu", "method")
+    rows = [
+        r.row | ({"method": f"{r.row['method']}, N = {r.row['n']:,}"} if len(sizes) > 1 else {})
+        for r in results
+    ]
+    figure, row = _beside(
+        rows, published if sizes == [100_000] else [], "mean_footprint", "iterations", "nu", "method"
+    )
     for axes in row:
         axes.set_xscale("log")
     row[0].set_ylabel("iterations")
@@ -91,7 +116,12 @@ def _patterns(results: Sequence[Result], published: Rows) -> Figure:
 def _decay(results: Sequence[Result], published: Rows) -> Figure:
     figure, ((axes,),) = _panels(1, 1, 4.2)
     for result in results:
-        axes.semilogy(result.arrays["largest"], marker="o", markersize=3, label=f"N = {result.row['n']:,}, ν = {result.row['nu']}")
+        axes.semilogy(
+            result.arrays["largest"],
+            marker="o",
+            markersize=3,
+            label=f"N = {result.row['n']:,}, ν = {result.row['nu']}",
+        )
     axes.set(xlabel="distance / h", ylabel="largest entry of the inverse / its diagonal")
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8)

@@ -26,10 +26,16 @@ class _View:
 
     def draw(self, mesh: Mesh, normals: np.ndarray, colour: np.ndarray) -> None:
         height, width = self._depth.shape
-        screen = (mesh.vertices - self._centre) @ self.axes.T * [self._scale, -self._scale, 1] + [width / 2, height / 2, 0]
+        screen = (mesh.vertices - self._centre) @ self.axes.T * [self._scale, -self._scale, 1] + [
+            width / 2,
+            height / 2,
+            0,
+        ]
         facing = normals @ self.axes.T
         shades = 0.16 + np.maximum((facing * np.sign(facing[:, 2:])) @ _LIGHTS[0].T, 0) @ _LIGHTS[1]
-        _rasterise(screen, np.ascontiguousarray(mesh.faces), np.minimum(shades, 1), colour, self._depth, self.pixels)
+        _rasterise(
+            screen, np.ascontiguousarray(mesh.faces), np.minimum(shades, 1), colour, self._depth, self.pixels
+        )
 
 
 class Picture:
@@ -51,7 +57,12 @@ class Picture:
 
     def add(self, mesh: Mesh, *, main: bool, shade: float) -> None:
         """`shade` in [0, 1] picks the level's colour."""
-        sums = np.column_stack([np.bincount(mesh.faces.ravel(), np.repeat(axis, 3), len(mesh.vertices)) for axis in mesh.area_normals.T])
+        sums = np.column_stack(
+            [
+                np.bincount(mesh.faces.ravel(), np.repeat(axis, 3), len(mesh.vertices))
+                for axis in mesh.area_normals.T
+            ]
+        )
         normals = sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-300)
         for view in self._views[: 3 * main]:
             view.draw(mesh, normals, _STONE)
@@ -64,17 +75,31 @@ class Picture:
         pixels = np.hstack([view.pixels for view in self._views])
         rows = np.flatnonzero((pixels < 255).any(axis=(1, 2)))
         content = io.BytesIO()
-        Image.fromarray(pixels[max(rows.min(initial=_SIZE // 2) - 20, 0) : rows.max(initial=_SIZE // 2) + 20]).reduce(2).save(content, "png")
+        Image.fromarray(
+            pixels[max(rows.min(initial=_SIZE // 2) - 20, 0) : rows.max(initial=_SIZE // 2) + 20]
+        ).reduce(2).save(content, "png")
         write_bytes(path, content.getvalue())
 
 
 @jit
 def _rasterise(
-    screen: np.ndarray, faces: np.ndarray, shades: np.ndarray, colour: np.ndarray, depth: np.ndarray, pixels: np.ndarray
+    screen: np.ndarray,
+    faces: np.ndarray,
+    shades: np.ndarray,
+    colour: np.ndarray,
+    depth: np.ndarray,
+    pixels: np.ndarray,
 ) -> None:
     for face in range(len(faces)):
         a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
-        xa, xb, xc, ya, yb, yc = screen[a, 0], screen[b, 0], screen[c, 0], screen[a, 1], screen[b, 1], screen[c, 1]
+        xa, xb, xc, ya, yb, yc = (
+            screen[a, 0],
+            screen[b, 0],
+            screen[c, 0],
+            screen[a, 1],
+            screen[b, 1],
+            screen[c, 1],
+        )
         area = (xb - xa) * (yc - ya) - (xc - xa) * (yb - ya)
         for y in range(max(int(min(ya, yb, yc)), 0), min(int(max(ya, yb, yc)) + 1, depth.shape[0])):
             for x in range(max(int(min(xa, xb, xc)), 0), min(int(max(xa, xb, xc)) + 1, depth.shape[1])):
@@ -84,4 +109,6 @@ def _rasterise(
                 if u >= -1e-9 and v >= -1e-9 and u + v <= 1 + 1e-9 and z > depth[y, x]:
                     depth[y, x] = z
                     for channel in range(3):
-                        pixels[y, x, channel] = colour[channel] * ((1 - u - v) * shades[a] + u * shades[b] + v * shades[c])
+                        pixels[y, x, channel] = colour[channel] * (
+                            (1 - u - v) * shades[a] + u * shades[b] + v * shades[c]
+                        )

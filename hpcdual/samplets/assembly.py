@@ -39,14 +39,26 @@ class Work(NamedTuple):
     def of(cls, tables: Tables, moments: int) -> "Work":
         (width, nodes), most = tables.layout[:, :2].max(axis=0), int(np.diff(tables.offsets).max())
         room = max(2**20, 2 * (most + 1) * width**2 * len(tables.layout))
-        detector = np.cos(np.outer([min(moments, 14), min(moments, 14) + 1], np.arccos(_PROBES))) * 2 / len(_PROBES)
-        scratch = (np.zeros(size) for size in (nodes**2 + 2 * WIDE, max(nodes, width) * width, width**2, width**2))
+        detector = (
+            np.cos(np.outer([min(moments, 14), min(moments, 14) + 1], np.arccos(_PROBES))) * 2 / len(_PROBES)
+        )
+        scratch = (
+            np.zeros(size) for size in (nodes**2 + 2 * WIDE, max(nodes, width) * width, width**2, width**2)
+        )
         entries = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
-        return cls(*scratch, np.zeros((2, most, tables.scaling * width)), np.zeros((2, most), np.int64), detector, *entries)
+        return cls(
+            *scratch,
+            np.zeros((2, most, tables.scaling * width)),
+            np.zeros((2, most), np.int64),
+            detector,
+            *entries,
+        )
 
 
 @inline
-def _product(transposed: bool, m: int, n: int, k: int, a: int, pitch_a: int, b: int, pitch_b: int, c: int, pitch_c: int) -> None:
+def _product(
+    transposed: bool, m: int, n: int, k: int, a: int, pitch_a: int, b: int, pitch_b: int, c: int, pitch_c: int
+) -> None:
     """C = AB or AᵀB, m by n, for C-ordered matrices at the given addresses."""
     dgemm(PLAIN, TRANSPOSED if transposed else PLAIN, n, m, k, 1.0, b, pitch_b, a, pitch_a, 0.0, c, pitch_c)
 
@@ -61,14 +73,27 @@ def _gap(tables: Tables, a: int, b: int) -> float:
 
 @jit
 def _expand(
-    tables: Tables, code: Code, work: Work, a: int, level_a: int, b: int, level_b: int, start: int, n: int, to: int, pitch: int
+    tables: Tables,
+    code: Code,
+    work: Work,
+    a: int,
+    level_a: int,
+    b: int,
+    level_b: int,
+    start: int,
+    n: int,
+    to: int,
+    pitch: int,
 ) -> None:
     """The scaling distributions of cluster a against `n` distributions of b from `start`, into `stacked`."""
     dim, layout = tables.centres.shape[1], tables.layout
     i, j, n_a, n_b = a + 1 - (1 << level_a), b + 1 - (1 << level_b), layout[level_a, 1], layout[level_b, 1]
     width_a, width_b = layout[level_a, 0], layout[level_b, 0]
     first_a, first_b = layout[level_a, 3] + i * dim * n_a, layout[level_b, 3] + j * dim * n_b
-    nodes_a, nodes_b = tables.nodes[first_a : first_a + dim * n_a], tables.nodes[first_b : first_b + dim * n_b]
+    nodes_a, nodes_b = (
+        tables.nodes[first_a : first_a + dim * n_a],
+        tables.nodes[first_b : first_b + dim * n_b],
+    )
     fill_block(nodes_b.reshape(dim, n_b), nodes_a.reshape(dim, n_a), code, work.kernel)
     weights_a = at(tables.weights, layout[level_a, 4] + i * n_a * width_a)
     weights_b = at(tables.weights, layout[level_b, 4] + j * n_b * width_b + start)
@@ -96,7 +121,9 @@ def _roughness(code: Code, work: Work, radius: float, distance: float) -> float:
 
 
 @jit
-def _emit(work: Work, size: int, offset: int, pitch: int, top: int, m: int, left: int, n: int, threshold: float) -> int:
+def _emit(
+    work: Work, size: int, offset: int, pitch: int, top: int, m: int, left: int, n: int, threshold: float
+) -> int:
     """The large entries on and above the diagonal of an m by n part of `block`. The diagonal always stays."""
     for i in range(m):
         for j in range(max(top + i - left, 0), n):
@@ -107,7 +134,9 @@ def _emit(work: Work, size: int, offset: int, pitch: int, top: int, m: int, left
 
 
 @inline
-def _copy(source: np.ndarray, start: int, pitch: int, m: int, n: int, target: np.ndarray, to: int, to_pitch: int) -> None:
+def _copy(
+    source: np.ndarray, start: int, pitch: int, m: int, n: int, target: np.ndarray, to: int, to_pitch: int
+) -> None:
     for i in range(m):
         for j in range(n):
             target[np.uint64(to + i * to_pitch + j)] = source[np.uint64(start + i * pitch + j)]
@@ -134,13 +163,20 @@ def _own_level(
         fill_block(rows.reshape(-1, width), columns.reshape(-1, width), code, work.kernel)
         stacked = at(work.kernel, 0)
     for child in range(0 if level == len(layout) - 1 else 4):
-        child_a, child_b, to = 2 * a + 1 + child // 2, 2 * b + 1 + child % 2, (child // 2 * width + child % 2) * m
+        child_a, child_b, to = (
+            2 * a + 1 + child // 2,
+            2 * b + 1 + child % 2,
+            (child // 2 * width + child % 2) * m,
+        )
         known = _find(tables.near, tables.offsets[child_b], tables.offsets[child_b + 1], child_a)
         if known >= 0:
             _copy(below, (known - below_start) * m * m, m, m, m, work.stacked, to, width)
         else:
             _expand(tables, code, work, child_a, level + 1, child_b, level + 1, 0, m, to, width)
-    filters_a, filters_b = at(tables.filters, layout[level, 2] + i * width**2), at(tables.filters, layout[level, 2] + j * width**2)
+    filters_a, filters_b = (
+        at(tables.filters, layout[level, 2] + i * width**2),
+        at(tables.filters, layout[level, 2] + j * width**2),
+    )
     _product(False, width, width, width, stacked, width, filters_b, width, at(work.half, 0), width)
     _product(True, width, width, width, filters_a, width, at(work.half, 0), width, at(work.block, 0), width)
 
@@ -168,7 +204,10 @@ def _coarser_levels(
                 )
                 if known >= 0:
                     _copy(work.carried[old, known], 0, 0, 1, m * n, work.stacked, to, 0)
-                elif far and scale * _roughness(code, work, tables.radii[b], gap + tables.radii[b]) >= threshold:
+                elif (
+                    far
+                    and scale * _roughness(code, work, tables.radii[b], gap + tables.radii[b]) >= threshold
+                ):
                     _expand(tables, code, work, child, level + 1, b, own_level, m, n, to, n)
                 else:
                     work.stacked[to : to + m * n] = 0.0
@@ -225,5 +264,7 @@ def assemble_clusters(
         if b == 0:
             size = _emit(work, size, 0, width, 0, m, 0, m + n, threshold)
         if n:
-            size = _coarser_levels(tables, code, work, b, level, tables.offsets[b + 1] - tables.offsets[b], size, threshold)
+            size = _coarser_levels(
+                tables, code, work, b, level, tables.offsets[b + 1] - tables.offsets[b], size, threshold
+            )
     return last, size

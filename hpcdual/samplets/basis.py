@@ -41,7 +41,9 @@ class Basis:
         coarse = team.on_root(lambda: bisect(points, [shape.bounds(level) for level in range(shape.top + 1)]))
 
         def share(rank: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
-            sites = {k: coarse[cuts[k] : cuts[k + 1]] for k in range(self.shares[rank], self.shares[rank + 1])}
+            sites = {
+                k: coarse[cuts[k] : cuts[k + 1]] for k in range(self.shares[rank], self.shares[rank + 1])
+            }
             return [(k, own, np.take(points, own, axis=1)) for k, own in sites.items()]
 
         def build(task: tuple[int, np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray, list[Level]]:
@@ -60,7 +62,9 @@ class Basis:
         """Where the samplets of some clusters lie among all coefficients, and which of their slots are real."""
         span = slice(self.first[2**level - 1 + first], self.first[2**level - 1 + last])
         padded = level == self.shape.depth
-        return span, self.shape.slots(first, last)[1][:, self.shape.scaling :].ravel() if padded else slice(None)
+        return span, self.shape.slots(first, last)[1][:, self.shape.scaling :].ravel() if padded else slice(
+            None
+        )
 
     def up(self, scaling: np.ndarray, out: np.ndarray, levels: range, first: int, last: int) -> np.ndarray:
         """Through `levels` from fine to coarse, below the clusters `first` to `last` of the coarsest.
@@ -76,7 +80,9 @@ class Basis:
             out[span], scaling = both[:, m:].reshape(-1, out.shape[1])[real], both[:, :m]
         return scaling
 
-    def down(self, scaling: np.ndarray, coefficients: np.ndarray, levels: range, first: int, last: int) -> np.ndarray:
+    def down(
+        self, scaling: np.ndarray, coefficients: np.ndarray, levels: range, first: int, last: int
+    ) -> np.ndarray:
         """The transpose of `up`."""
         m, columns = self.shape.scaling, coefficients.shape[1]
         for level in levels:
@@ -98,14 +104,18 @@ class Basis:
 
     def inverse(self, coefficients: np.ndarray) -> np.ndarray:
         """Tᵀ times coefficients (N, c). Not collective."""
-        padded = self.down(coefficients[: self.shape.scaling], coefficients, range(self.shape.depth + 1), 0, 1)
+        padded = self.down(
+            coefficients[: self.shape.scaling], coefficients, range(self.shape.depth + 1), 0, 1
+        )
         values = np.empty(coefficients.shape)
         values[self.order] = padded[self.shape.slots()[1]]
         return values
 
     def coefficient_levels(self) -> np.ndarray:
         """0 for the root's scaling distributions, and l + 1 for the samplets of level l."""
-        return np.searchsorted(self.first[2 ** np.arange(self.shape.depth + 1) - 1], np.arange(self.shape.n), "right")
+        return np.searchsorted(
+            self.first[2 ** np.arange(self.shape.depth + 1) - 1], np.arange(self.shape.n), "right"
+        )
 
     def to_scipy(self) -> Any:
         """T, with O(N log N) entries."""

@@ -32,7 +32,9 @@ class Shape:
     @property
     def degree(self) -> int:
         """Of the moment matrices. With twice as many moments as needed, later samplets get more vanishing ones."""
-        return next(k for k in itertools.count(self.moments - 1) if math.comb(k + self.dim, k) >= 2 * self.scaling - 1)
+        return next(
+            k for k in itertools.count(self.moments - 1) if math.comb(k + self.dim, k) >= 2 * self.scaling - 1
+        )
 
     @property
     def depth(self) -> int:
@@ -59,7 +61,9 @@ class Shape:
 
     def first_samplets(self) -> np.ndarray:
         """Cluster number 2^l - 1 + i has the coefficients from its entry to the next. The root's scaling ones come first."""
-        counts = np.append(np.full(2**self.depth - 1, self.scaling), np.diff(self.bounds(self.depth)) - self.scaling)
+        counts = np.append(
+            np.full(2**self.depth - 1, self.scaling), np.diff(self.bounds(self.depth)) - self.scaling
+        )
         return self.scaling + np.append(0, np.cumsum(counts))
 
 
@@ -68,8 +72,12 @@ def bisect(points: np.ndarray, bounds: list[np.ndarray]) -> np.ndarray:
     order = np.arange(points.shape[1])
     for cuts, finer in zip(bounds, bounds[1:], strict=False):
         ordered = np.take(points, order, axis=1)
-        axes = (np.maximum.reduceat(ordered, cuts[:-1], axis=1) - np.minimum.reduceat(ordered, cuts[:-1], axis=1)).argmax(axis=0)
-        for axis, start, middle, stop in zip(axes.tolist(), cuts.tolist(), finer[1::2].tolist(), cuts[1:].tolist(), strict=False):
+        axes = (
+            np.maximum.reduceat(ordered, cuts[:-1], axis=1) - np.minimum.reduceat(ordered, cuts[:-1], axis=1)
+        ).argmax(axis=0)
+        for axis, start, middle, stop in zip(
+            axes.tolist(), cuts.tolist(), finer[1::2].tolist(), cuts[1:].tolist(), strict=False
+        ):
             order[start:stop] = order[start:stop][ordered[axis, start:stop].argpartition(middle - start)]
     return order
 
@@ -106,14 +114,21 @@ def leaf_level(shape: Shape, points: np.ndarray, real: np.ndarray) -> Level:
 
 def parent_level(shape: Shape, children: Level) -> Level:
     """A child's coordinate t is a + bt in its parent's, so its moments carry over by the binomial theorem."""
-    low, high = np.minimum(children.low[::2], children.low[1::2]), np.maximum(children.high[::2], children.high[1::2])
+    low, high = (
+        np.minimum(children.low[::2], children.low[1::2]),
+        np.maximum(children.high[::2], children.high[1::2]),
+    )
     scale = half_widths(low, high).repeat(2, axis=0)
     a = ((children.low + children.high) - (low + high).repeat(2, axis=0)) / 2 / scale
     b = (children.high - children.low) / 2 / scale
     k = np.arange(shape.degree + 1)
     binomials = np.array([[math.comb(column, row) for column in k] for row in k])
-    shifts = binomials * a[..., None, None] ** np.maximum(k - k[:, None], 0) * b[..., None, None] ** k[:, None]
+    shifts = (
+        binomials * a[..., None, None] ** np.maximum(k - k[:, None], 0) * b[..., None, None] ** k[:, None]
+    )
     transfer = np.ones(1)
     for axis, exponent in enumerate(exponents(shape.dim, shape.degree).T):
         transfer = transfer * shifts[:, axis][:, exponent[:, None], exponent]
-    return _decompose(shape, low, high, (children.moments @ transfer).reshape(len(low), 2 * shape.scaling, -1))
+    return _decompose(
+        shape, low, high, (children.moments @ transfer).reshape(len(low), 2 * shape.scaling, -1)
+    )

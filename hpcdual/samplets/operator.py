@@ -37,7 +37,9 @@ class SampletOperator:
     coefficients that its part of S touches.
     """
 
-    def __init__(self, system: System, settings: SampletSettings, tolerance: float, folder: Path | None = None) -> None:
+    def __init__(
+        self, system: System, settings: SampletSettings, tolerance: float, folder: Path | None = None
+    ) -> None:
         self._job, team = system.job, system.team
         parameters = Parameters.of(settings, system.n, system.dim, tolerance)
         basis = self._basis = system_basis(system, parameters)
@@ -45,7 +47,10 @@ class SampletOperator:
         self._own = int(basis.shares[team.rank]), int(basis.shares[team.rank + 1])
         slots, self._real = shape.slots(*(i << (shape.depth - shape.top) for i in self._own))
         positions = np.sort(basis.order[slots[self._real]])
-        self._sites, self._slots = Exchange(team, system.sites.bounds, positions), np.searchsorted(positions, basis.order[slots])
+        self._sites, self._slots = (
+            Exchange(team, system.sites.bounds, positions),
+            np.searchsorted(positions, basis.order[slots]),
+        )
 
         owned = [self._coefficients(rank) for rank in range(team.size)]
         by_owner, touched = np.concatenate(owned), np.zeros(shape.n, bool)
@@ -61,14 +66,20 @@ class SampletOperator:
     def _coefficients(self, rank: int) -> np.ndarray:
         basis, shape = self._basis, self._basis.shape
         levels = np.arange(shape.top, shape.depth + 1)
-        starts, stops = (basis.first[2**levels - 1 + (i << (levels - shape.top))] for i in basis.shares[rank : rank + 2])
-        return np.append(np.arange(basis.first[2**shape.top - 1] * (rank == 0)), concatenate_ranges(starts, stops - starts))
+        starts, stops = (
+            basis.first[2**levels - 1 + (i << (levels - shape.top))] for i in basis.shares[rank : rank + 2]
+        )
+        return np.append(
+            np.arange(basis.first[2**shape.top - 1] * (rank == 0)), concatenate_ranges(starts, stops - starts)
+        )
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         basis, shape, team, own = self._basis, self._basis.shape, self._job.team, slice(*self._own)
         top, below, m = range(shape.top), range(shape.top, shape.depth + 1), shape.scaling
         coefficients, roots = np.zeros((shape.n, len(x))), np.zeros((2**shape.top, m, len(x)))
-        roots[own] = basis.up(self._sites.fetch(x).T[self._slots] * self._real[:, :, None], coefficients, below, *self._own)
+        roots[own] = basis.up(
+            self._sites.fetch(x).T[self._slots] * self._real[:, :, None], coefficients, below, *self._own
+        )
         coefficients[:m] = basis.up(team.sum(roots), coefficients, top, 0, 1)[0]
         source = np.zeros((len(x), shape.n))
         source[:, self._wanted] = self._halo.fetch(coefficients[self._owned].T)
@@ -80,8 +91,12 @@ class SampletOperator:
                     _multiply(part, column, sums)
             return result[:, self._wanted]
 
-        coefficients[self._owned] = self._halo.add_up(np.sum(self._job.map(multiply, range(self._job.threads)), axis=0)).T
-        roots = team.from_root(lambda: basis.down(coefficients[:m], coefficients, top, 0, 1).reshape(roots.shape))
+        coefficients[self._owned] = self._halo.add_up(
+            np.sum(self._job.map(multiply, range(self._job.threads)), axis=0)
+        ).T
+        roots = team.from_root(
+            lambda: basis.down(coefficients[:m], coefficients, top, 0, 1).reshape(roots.shape)
+        )
         values = np.empty((self._sites.n_wanted, len(x)))
         values[self._slots[self._real]] = basis.down(roots[own], coefficients, below, *self._own)[self._real]
         return self._sites.add_up(values.T)

@@ -25,7 +25,9 @@ class Powers:
         def largest(apply: Any) -> float:
             return extreme_eigenvalues(lambda x: apply(x.T).T, np.copy, np.vecdot, start)[1]
 
-        self._interval = team.broadcast((1 / (1.5 * largest(self.factor.solve)), 1.5 * largest(self._product)))
+        self._interval = team.broadcast(
+            (1 / (1.5 * largest(self.factor.solve)), 1.5 * largest(self._product))
+        )
 
     def _product(self, x: np.ndarray) -> np.ndarray:
         return self._compressed.system.team.from_root(lambda: self._matrix @ x)
@@ -50,7 +52,12 @@ class Powers:
             x = self.factor.solve(x) if whole < 0 else self._product(x)
         if power == whole:
             return x
-        return np.real(sum(weight * self.factor.solve(x, type(weight)) for weight in self._nodes(power - whole, tolerance)))
+        return np.real(
+            sum(
+                weight * self.factor.solve(x, type(weight))
+                for weight in self._nodes(power - whole, tolerance)
+            )
+        )
 
     def sparse(self, power: float, tolerance: float) -> Any:
         """The entries of the power on the matrix's own pattern, by selected inversion at each node."""

@@ -51,7 +51,9 @@ class SampletSystem:
         blocks = np.searchsorted(self.basis.first, np.arange(self.system.n), "right")
         structure = analyse(upper, nested_dissection(upper, blocks), job.memory * job.team.size / 8)
         if structure is None:
-            raise InputError(f"the Cholesky factor would take more than the {format_bytes(job.memory * job.team.size)} of all ranks: {_ADVICE}")
+            raise InputError(
+                f"the Cholesky factor would take more than the {format_bytes(job.memory * job.team.size)} of all ranks: {_ADVICE}"
+            )
         return structure
 
     def plan(self, upper: Any) -> tuple[Cholesky, Columns]:
@@ -59,7 +61,9 @@ class SampletSystem:
         job = self.system.job
         factor = Cholesky(job, job.team.from_root(lambda: self._analyse(upper)))
         columns = factor.deal(upper)
-        mine = PROCESS + 8 * factor.schedule.peak_entries(factor.structure, job.team.rank) + 12 * len(columns[2])
+        mine = (
+            PROCESS + 8 * factor.schedule.peak_entries(factor.structure, job.team.rank) + 12 * len(columns[2])
+        )
         self.predicted_bytes = float(job.team.max(mine))
         if self.predicted_bytes > job.memory:
             raise InputError(
@@ -84,7 +88,11 @@ class SampletSystem:
             return factor
         factor, columns = self.plan(self.upper())
         if folder:
-            job.team.on_root(lambda: require_disk(folder, 8.0 * factor.structure.stored.sum(), "the Cholesky factor", _ADVICE))
+            job.team.on_root(
+                lambda: require_disk(
+                    folder, 8.0 * factor.structure.stored.sum(), "the Cholesky factor", _ADVICE
+                )
+            )
         if not factor.factorise(columns):
             raise self.indefinite()
         if folder:
@@ -97,7 +105,10 @@ class SampletInverse:
 
     def __init__(self, compressed: SampletSystem) -> None:
         self._compressed, factor, n = compressed, compressed.factor, compressed.system.n
-        self.nonzeros, self.gain = int(factor.structure.entries.sum()), factor.diagonal_sum(lambda d: d**-2.0) / n
+        self.nonzeros, self.gain = (
+            int(factor.structure.entries.sum()),
+            factor.diagonal_sum(lambda d: d**-2.0) / n,
+        )
         self.details: dict[str, Any] = {
             "method": "samplet",
             **asdict(compressed.parameters),
@@ -108,12 +119,16 @@ class SampletInverse:
         }
 
     @classmethod
-    def as_preconditioner(cls, system: System, settings: SampletSettings, folder: Path | None) -> "SampletInverse":
+    def as_preconditioner(
+        cls, system: System, settings: SampletSettings, folder: Path | None
+    ) -> "SampletInverse":
         """Without a threshold, the error aims well below λ, and shrinks while the matrix is indefinite."""
         tolerance = 0.02 * max(system.least_shift, 1e-7)
         for _ in range(2 if settings.threshold is None else 0):
             try:
-                return cls(SampletSystem(system, Parameters.of(settings, system.n, system.dim, tolerance), folder))
+                return cls(
+                    SampletSystem(system, Parameters.of(settings, system.n, system.dim, tolerance), folder)
+                )
             except IndefiniteError:
                 system.job.reporter.say("the compressed matrix is indefinite; compressing it more finely")
                 tolerance /= 300
@@ -122,4 +137,6 @@ class SampletInverse:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         basis, sites = self._compressed.basis, self._compressed.system.sites
         whole = np.hstack(sites.team.all_gather(x)).T
-        return basis.inverse(self._compressed.factor.solve(basis.transform(whole)))[sites.share(sites.team.rank)].T.copy()
+        return basis.inverse(self._compressed.factor.solve(basis.transform(whole)))[
+            sites.share(sites.team.rank)
+        ].T.copy()

@@ -36,11 +36,16 @@ class Tables(NamedTuple):
 
 def _balls(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """Around the clusters' boxes."""
-    low, high = np.vstack([level.low for level in basis.levels]), np.vstack([level.high for level in basis.levels])
+    low, high = (
+        np.vstack([level.low for level in basis.levels]),
+        np.vstack([level.high for level in basis.levels]),
+    )
     return (low + high) / 2, np.linalg.norm(high - low, axis=1) / 2
 
 
-def _near_lists(centres: np.ndarray, radii: np.ndarray, depth: int, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+def _near_lists(
+    centres: np.ndarray, radii: np.ndarray, depth: int, cutoff: float
+) -> tuple[np.ndarray, np.ndarray]:
     """A pair is far when the larger radius is at most `cutoff` times the distance of the two balls."""
     levels = [np.zeros((2, 1), np.int64)]
     for _ in range(depth):
@@ -52,35 +57,62 @@ def _near_lists(centres: np.ndarray, radii: np.ndarray, depth: int, cutoff: floa
     return np.searchsorted(a, np.arange(len(radii) + 1)), b
 
 
-def _coarsen(nodes: np.ndarray, weights: np.ndarray, low: np.ndarray, high: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+def _coarsen(
+    nodes: np.ndarray, weights: np.ndarray, low: np.ndarray, high: np.ndarray, order: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Move weights (clusters, n, k) from nodes (clusters, d, n) to the Chebyshev grids of the boxes."""
     centres, dim = (low + high)[:, :, None] / 2, low.shape[1]
     cardinal = np.linalg.inv(np.polynomial.chebyshev.chebvander(chebyshev.nodes(order), order - 1))
-    factors = np.polynomial.chebyshev.chebvander((nodes - centres) / half_widths(low, high)[:, :, None], order - 1) @ cardinal
+    factors = (
+        np.polynomial.chebyshev.chebvander((nodes - centres) / half_widths(low, high)[:, :, None], order - 1)
+        @ cardinal
+    )
     lagrange = factors[:, 0]
     for axis in range(1, dim):
         lagrange = (lagrange[..., None] * factors[:, axis, :, None]).reshape(*lagrange.shape[:2], -1)
-    return centres + (high - low)[:, :, None] / 2 * chebyshev.tensor_nodes(order, dim), lagrange.transpose(0, 2, 1) @ weights
+    return centres + (high - low)[:, :, None] / 2 * chebyshev.tensor_nodes(order, dim), lagrange.transpose(
+        0, 2, 1
+    ) @ weights
 
 
 def make_tables(job: Job, basis: Basis, degree: int, cutoff: float) -> Tables:
     shape, levels = basis.shape, basis.levels
     widths = np.array([shape.width(level) for level in range(shape.depth + 1)])
-    counts = np.minimum(widths[-1] << np.arange(shape.depth + 1)[::-1], max((degree + 1) ** shape.dim, widths[-1]))
+    counts = np.minimum(
+        widths[-1] << np.arange(shape.depth + 1)[::-1], max((degree + 1) ** shape.dim, widths[-1])
+    )
     clusters = 2 ** np.arange(shape.depth + 1)
     sizes = clusters * np.array([widths**2, shape.dim * counts, counts * widths])
     starts = np.cumsum(sizes, axis=1) - sizes
     all_nodes, all_weights = np.empty(sizes[1].sum()), np.empty(sizes[2].sum())
-    nodes = [part.reshape(n, shape.dim, -1) for part, n in zip(np.split(all_nodes, starts[1, 1:]), clusters, strict=True)]
-    weights = [part.reshape(n, k, -1) for part, n, k in zip(np.split(all_weights, starts[2, 1:]), clusters, counts, strict=True)]
+    nodes = [
+        part.reshape(n, shape.dim, -1)
+        for part, n in zip(np.split(all_nodes, starts[1, 1:]), clusters, strict=True)
+    ]
+    weights = [
+        part.reshape(n, k, -1)
+        for part, n, k in zip(np.split(all_weights, starts[2, 1:]), clusters, counts, strict=True)
+    ]
     sites, real = shape.slots()
-    nodes[-1][:], weights[-1][:] = basis.points[:, sites].transpose(1, 0, 2), levels[-1].filters * real[:, :, None]
+    nodes[-1][:], weights[-1][:] = (
+        basis.points[:, sites].transpose(1, 0, 2),
+        levels[-1].filters * real[:, :, None],
+    )
 
     def fill(batch: tuple[int, int]) -> None:
-        level, own, below = batch[0], slice(batch[1], batch[1] + _BATCH), slice(2 * batch[1], 2 * (batch[1] + _BATCH))
+        level, own, below = (
+            batch[0],
+            slice(batch[1], batch[1] + _BATCH),
+            slice(2 * batch[1], 2 * (batch[1] + _BATCH)),
+        )
         filters, children = levels[level].filters[own], nodes[level + 1][below]
-        spread = weights[level + 1][below, :, : shape.scaling] @ filters.reshape(2 * len(filters), shape.scaling, -1)
-        result = np.concatenate([children[::2], children[1::2]], axis=2), spread.reshape(len(filters), -1, widths[level])
+        spread = weights[level + 1][below, :, : shape.scaling] @ filters.reshape(
+            2 * len(filters), shape.scaling, -1
+        )
+        result = (
+            np.concatenate([children[::2], children[1::2]], axis=2),
+            spread.reshape(len(filters), -1, widths[level]),
+        )
         if counts[level] < 2 * counts[level + 1]:
             result = _coarsen(*result, levels[level].low[own], levels[level].high[own], degree + 1)
         spare = counts[level] - result[0].shape[2]

@@ -39,7 +39,9 @@ class Columns:
         first, last = np.array([rank, rank + 1]) * (len(self.offsets) - 1) // size
         rows, members = np.unique(self.members[self.offsets[first] : self.offsets[last]], return_inverse=True)
         arrays = (np.take(array, rows, axis=-1) for array in (self.points, self.noise, self.data))
-        return Columns(*arrays, self.offsets[first : last + 1] - self.offsets[first], members.astype(np.uint32))
+        return Columns(
+            *arrays, self.offsets[first : last + 1] - self.offsets[first], members.astype(np.uint32)
+        )
 
     def whiten(self, job: Job, trial: Trial) -> np.ndarray:
         """For each column c: its last entry, then cᵀ times each row of `data`."""
@@ -49,8 +51,15 @@ class Columns:
         shift = trial.regularization + self.noise**2 / (trial.variance or 1.0)
         footprints = Footprints(np.ascontiguousarray(scaled), shift, self.offsets, self.members)
         values, profile = np.empty(len(self.members)), Profile(trial.nu)
-        job.map(lambda part: newton_columns(profile, footprints, part, values), np.array_split(np.arange(n), job.threads))
-        products = np.add.reduceat(self.data[:, self.members] * values, self.offsets[:-1], axis=1) if n else self.data
+        job.map(
+            lambda part: newton_columns(profile, footprints, part, values),
+            np.array_split(np.arange(n), job.threads),
+        )
+        products = (
+            np.add.reduceat(self.data[:, self.members] * values, self.offsets[:-1], axis=1)
+            if n
+            else self.data
+        )
         return np.vstack([values[self.offsets[1:] - 1], products])
 
 
@@ -66,7 +75,9 @@ def sample_columns(
     order, keys = cube.sort(scaled)
     tied = np.flatnonzero(keys[1:] == keys[:-1])
     runs = np.union1d(tied, tied + 1)
-    distinct = np.unique(np.vstack([points[:, order[runs]], data[:, order[runs]]]), axis=1, return_index=True)[1]
+    distinct = np.unique(
+        np.vstack([points[:, order[runs]], data[:, order[runs]]]), axis=1, return_index=True
+    )[1]
     order, keys = (np.delete(array, np.delete(runs, distinct)) for array in (order, keys))
     scaled, n = np.take(scaled, order, axis=1), len(order)
     turns = coarse_to_fine(scaled, keys, cube)
@@ -97,6 +108,8 @@ def score(whitened: np.ndarray, weights: np.ndarray, n_values: int, variance: fl
     squares = (values - (values * weights) @ trend.T @ np.linalg.pinv(gram) @ trend) ** 2
     freedom = max(weights.sum() - len(trend), 1)
     variances = np.full(n_values, variance) if variance else np.maximum(squares @ weights / freedom, 1e-300)
-    parts = 0.5 * (squares / variances[:, None] + np.log(variances)[:, None]).sum(axis=0) - n_values * np.log(diagonal)
+    parts = 0.5 * (squares / variances[:, None] + np.log(variances)[:, None]).sum(axis=0) - n_values * np.log(
+        diagonal
+    )
     restriction = 0.5 * (n_values * np.linalg.slogdet(gram)[1] - len(trend) * np.log(variances).sum())
     return Score(float(parts @ weights + restriction), parts, variances)

@@ -36,7 +36,13 @@ def _rounded(value: Any) -> Any:
 
 class _Search:
     def __init__(
-        self, job: Job, samples: Samples, kernel: Kernel, regularization: float | None, variance: float | None, degree: int
+        self,
+        job: Job,
+        samples: Samples,
+        kernel: Kernel,
+        regularization: float | None,
+        variance: float | None,
+        degree: int,
     ) -> None:
         self._job, self._kernel, self._regularization, self._variance = job, kernel, regularization, variance
         positions = samples.positions
@@ -49,7 +55,9 @@ class _Search:
         varying = spreads > 1e-13 * np.abs(samples.values).max(axis=0)
         self._spread, self.n_values = float(spreads[0]), int(varying.sum())
         self._data = np.vstack([values[varying] / (1.0 if variance else spreads[varying, None]), trend])
-        self._unit = 1.0 if variance else self._spread**2 or 1.0  # Of variances, since the values were scaled.
+        self._unit = (
+            1.0 if variance else self._spread**2 or 1.0
+        )  # Of variances, since the values were scaled.
         self._noise = np.zeros(self.n) if samples.noise is None else samples.noise / np.sqrt(self._unit)
         self._free_variance = samples.noise is not None and variance is None
         self.informative = self.n_values > 0 and self.n >= _FEWEST + len(trend) and self.extents.any()
@@ -84,12 +92,18 @@ class _Search:
 
     def trial(self, point: Point) -> Trial:
         nu = float(np.exp(point["nu"])) if "nu" in point else float(self._kernel.nu)
-        regularization = np.exp(point["regularization"]) if self._regularization is None else self._regularization
+        regularization = (
+            np.exp(point["regularization"]) if self._regularization is None else self._regularization
+        )
         variance = float(np.exp(point["variance"])) if self._free_variance else self._variance
-        return Trial(nu, self.metric(point) * np.sqrt(0.5 if nu == np.inf else 2 * nu), float(regularization), variance)
+        return Trial(
+            nu, self.metric(point) * np.sqrt(0.5 if nu == np.inf else 2 * nu), float(regularization), variance
+        )
 
     def draw(self, point: Point, seed: int) -> None:
-        columns, self._weights = sample_columns(self._points, self._noise, self._data, self.metric(point), seed)
+        columns, self._weights = sample_columns(
+            self._points, self._noise, self._data, self.metric(point), seed
+        )
         self.sampled = len(self._weights)
         team = self._job.team
         team.broadcast("columns")
@@ -104,7 +118,12 @@ class _Search:
         return score(whitened, self._weights, self.n_values, trial.variance)
 
     def start(self) -> Point:
-        choices = {"length": [0.003, 0.03, 0.3], "regularization": [1e-4, 1e-1], "nu": [1.0], "variance": [1.0]}
+        choices = {
+            "length": [0.003, 0.03, 0.3],
+            "regularization": [1e-4, 1e-1],
+            "nu": [1.0],
+            "variance": [1.0],
+        }
         names = list(self.bounds())
         rows = itertools.product(*(choices[name] for name in names))
         points = [dict(zip(names, np.log(row).tolist(), strict=True)) for row in rows]
@@ -133,7 +152,10 @@ class _Search:
         gains = (self.score(plain).parts - self.score(richer).parts) * self._weights
         effective = self._weights.sum() ** 2 / (self._weights**2).sum()
         evidence = 2 * gains.sum() * effective / self._weights.sum()
-        return bool(evidence > (len(richer) - len(plain)) * np.log(effective) and gains.sum() > 2 * np.linalg.norm(gains - gains.mean()))
+        return bool(
+            evidence > (len(richer) - len(plain)) * np.log(effective)
+            and gains.sum() > 2 * np.linalg.norm(gains - gains.mean())
+        )
 
     def result(self, point: Point, anisotropic: bool) -> Selection:
         trial, kernel = self.trial(point), self._kernel
@@ -143,9 +165,19 @@ class _Search:
             changes |= {"length_scale": _rounded(lengths), "rotation": rotation and _rounded(rotation)}
         elif "length" in point:
             changes["length_scale"] = _rounded(1 / np.linalg.norm(self.metric(point)[0]))
-        details = {"sampled_columns": self.sampled, "evaluations": self.evaluations, "anisotropic": anisotropic}
-        variance = _rounded(trial.variance * self._unit) if trial.variance and self._free_variance else self._variance
-        regularization = _rounded(trial.regularization) if self._regularization is None else self._regularization
+        details = {
+            "sampled_columns": self.sampled,
+            "evaluations": self.evaluations,
+            "anisotropic": anisotropic,
+        }
+        variance = (
+            _rounded(trial.variance * self._unit)
+            if trial.variance and self._free_variance
+            else self._variance
+        )
+        regularization = (
+            _rounded(trial.regularization) if self._regularization is None else self._regularization
+        )
         return Selection(replace(kernel, **changes), regularization, variance, details)  # type: ignore[type-var]
 
 

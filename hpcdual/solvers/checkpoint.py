@@ -59,7 +59,9 @@ class Checkpoints:
             complete = sum(stop - start for start, stop in ranges) == sites.n and len(pieces) == len(mine)
             if not sites.team.max(not complete):
                 skip, piece = first - mine[0][0], pieces[0]
-                vectors = np.concatenate([p["vectors"] for p in pieces], axis=2)[:, :, skip : skip + sites.n_own]
+                vectors = np.concatenate([p["vectors"] for p in pieces], axis=2)[
+                    :, :, skip : skip + sites.n_own
+                ]
                 x, residual, direction = vectors.copy()
                 state = State(x, residual, direction, piece["rho"].copy(), list(piece["history"].copy()))
                 return state, float(piece["operator_tolerance"][0])

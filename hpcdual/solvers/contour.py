@@ -31,7 +31,9 @@ def _any_power(low: float, high: float, count: int, power: float) -> tuple[np.nd
     sn, cn, dn = np.array(terms) / (c1**2 + (k * s * s1) ** 2)
     middle = (low * high) ** 0.25
     roots = middle * (1 / k + sn) / (1 / k - sn)
-    return -(roots**2), -8j * period * middle / (np.pi * count * k) * roots ** (2 * power + 1) * cn * dn / (1 / k - sn) ** 2
+    return -(roots**2), -8j * period * middle / (np.pi * count * k) * roots ** (2 * power + 1) * cn * dn / (
+        1 / k - sn
+    ) ** 2
 
 
 def power_rule(power: float, low: float, high: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +44,11 @@ def power_rule(power: float, low: float, high: float, tolerance: float) -> tuple
     x = np.geomspace(low, high, 1000)
     scale = x**power if -1 <= power <= 0 else (x**power).max()
     for count in range(2, 150):
-        shifts, weights = _inverse_root(low, high, count) if power == -0.5 else _any_power(low, high, count, power)
+        shifts, weights = (
+            _inverse_root(low, high, count) if power == -0.5 else _any_power(low, high, count, power)
+        )
         if np.max(np.abs((weights / (x[:, None] + shifts)).sum(axis=1).real - x**power) / scale) <= tolerance:
             return shifts, weights
-    raise InputError(f"no rule reaches the tolerance {tolerance:g} for a condition of {high / low:.0e}: raise tolerance or regularization")
+    raise InputError(
+        f"no rule reaches the tolerance {tolerance:g} for a condition of {high / low:.0e}: raise tolerance or regularization"
+    )

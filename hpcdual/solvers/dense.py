@@ -30,17 +30,23 @@ class DenseInverse:
         self.details: dict[str, Any] = {"method": "dense"}
         self.gain, jitter, self.details["log_determinant"] = system.team.from_root(self._factorise)
         if jitter:
-            system.job.warn(f"the dense matrix was singular to rounding, and was factorised with a jitter of {jitter:.0e}")
+            system.job.warn(
+                f"the dense matrix was singular to rounding, and was factorised with a jitter of {jitter:.0e}"
+            )
 
     def _factorise(self) -> tuple[float, float, float]:
         system = self._system
         with system.job.threaded_blas():
-            self._factor, jitter = dense_cholesky(system.profile, system.sites.whole.points, system.whole_shift)
+            self._factor, jitter = dense_cholesky(
+                system.profile, system.sites.whole.points, system.whole_shift
+            )
         diagonal = self._factor.diagonal()
         return float(np.mean(diagonal**-2.0)), jitter, 2 * float(np.log(diagonal).sum())
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         sites, team = self._system.sites, self._system.team
         parts = team.gather(x)
-        solution = team.on_root(lambda: cho_solve((self._factor, True), np.hstack(parts).T, check_finite=False).T)
+        solution = team.on_root(
+            lambda: cho_solve((self._factor, True), np.hstack(parts).T, check_finite=False).T
+        )
         return team.deal(lambda rank: np.ascontiguousarray(solution[:, sites.share(rank)]))

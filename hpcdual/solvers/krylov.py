@@ -29,7 +29,9 @@ class State:
     @classmethod
     def zero(cls, right: np.ndarray, dot: Dot) -> "State":
         norms = np.sqrt(dot(right, right))
-        return cls(np.zeros_like(right), right.copy(), np.zeros_like(right), np.full(len(right), np.inf), [norms])
+        return cls(
+            np.zeros_like(right), right.copy(), np.zeros_like(right), np.full(len(right), np.inf), [norms]
+        )
 
     @property
     def iterations(self) -> int:
@@ -99,7 +101,10 @@ def _cycle(
             right = np.zeros(k + 1)
             right[0] = norms[i]
             weights = np.linalg.lstsq(hessenberg[i, : k + 1, :k], right, rcond=1e-16)[0]
-            step[i], change[i] = weights @ basis[:k, i], hessenberg[i, : k + 1, :k] @ weights @ basis[: k + 1, i]
+            step[i], change[i] = (
+                weights @ basis[:k, i],
+                hessenberg[i, : k + 1, :k] @ weights @ basis[: k + 1, i],
+            )
         state.x[active], state.residual[active] = start[0] + preconditioner(step), start[1] - change
 
     state.settle = settle
@@ -117,7 +122,9 @@ def _cycle(
         if not np.isfinite(size).all():
             break
         basis[k + 1] = new / np.maximum(size, 1e-300)[:, None]
-        null[live, k + 1] = -np.vecdot(null[live, : k + 1], hessenberg[live, : k + 1, k]) / np.maximum(size[live], 1e-100)
+        null[live, k + 1] = -np.vecdot(null[live, : k + 1], hessenberg[live, : k + 1, k]) / np.maximum(
+            size[live], 1e-100
+        )
         lengths[live] = k + 1
         state.history.append(state.history[-1].copy())
         state.history[-1][active[live]] = norms[live] / np.linalg.norm(null[live], axis=1)

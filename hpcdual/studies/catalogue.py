@@ -36,7 +36,9 @@ class Experiment:
         if self.published_file is None:
             return []
         with open(Path(__file__).parent / "published" / self.published_file, newline="") as file:
-            return [{k: v if k == "method" else float(v) for k, v in row.items()} for row in csv.DictReader(file)]
+            return [
+                {k: v if k == "method" else float(v) for k, v in row.items()} for row in csv.DictReader(file)
+            ]
 
     def with_published(self, row: Row) -> Row:
         """The row in the columns of the published table, then its own, then the published values."""

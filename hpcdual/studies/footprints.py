@@ -13,7 +13,9 @@ from hpcdual.studies.case import Case, Result
 def lagrange_error(job: Job, case: Case) -> Result:
     """How close the localized Lagrange basis is to the inverse."""
     system = case.system(job)
-    factor = Factor(system, case.methods.preconditioner, case.folder, shard_budget(job, system.n, system.dim, 1))
+    factor = Factor(
+        system, case.methods.preconditioner, case.folder, shard_budget(job, system.n, system.dim, 1)
+    )
     errors = inverse_errors(system, factor, factor.transposed, gain=factor.gain, steps=case.power_steps)
     return Result({key: factor.details.get(key) for key in ("radius", "compression_rate")} | errors)
 
@@ -22,7 +24,11 @@ def iterations(job: Job, case: Case) -> Result:
     """The iterations that a preconditioner needs."""
     system = case.system(job)
     right = system.sites.scatter(job.team.on_root(lambda: case.samples.values.T))
-    info = Solver(system, case.methods, right, np.empty((0, system.sites.n_own)), Storage(case.folder)).run().info
+    info = (
+        Solver(system, case.methods, right, np.empty((0, system.sites.n_own)), Storage(case.folder))
+        .run()
+        .info
+    )
     details, entries = info["preconditioner"], info["preconditioner_nonzeros"] / system.n
     halved = details["method"] == "cholesky" and "radius" in details
     row = {"mean_footprint": 2 * entries - 1 if halved else entries, "entries_per_column": entries}

@@ -42,7 +42,9 @@ def single_scale(job: Job, case: Case) -> Result:
 def multiscale(job: Job, case: Case) -> Result:
     """The same for a scaling distribution and two samplets."""
     points, system, settings = _line(job, case), case.system(job), case.methods.samplets
-    pairs = [families.samplets(system, points, settings, 1e-10, orthonormal=choice) for choice in (False, True)]
+    pairs = [
+        families.samplets(system, points, settings, 1e-10, orthonormal=choice) for choice in (False, True)
+    ]
     indices = np.minimum(np.array([1, 3, 5]) * (settings.moments or 6) - 1, len(points) - 1)
     return _curves(case, pairs[0], pairs[1], indices)
 
@@ -63,4 +65,7 @@ def decay(job: Job, case: Case) -> Result:
 
 
 def _fill_distance(system: System) -> float:
-    return float(nearest_distances(system.sites.whole.points, system.sites.whole.keys).max()) / system.unit or 1.0
+    return (
+        float(nearest_distances(system.sites.whole.points, system.sites.whole.keys).max()) / system.unit
+        or 1.0
+    )

@@ -25,7 +25,9 @@ def inverse_error(job: Job, case: Case) -> Result:
         job.warn(str(error))
         return Result({"note": "indefinite"})
     errors = inverse_errors(compressed.system, inverse, inverse, gain=inverse.gain, steps=case.power_steps)
-    return Result({"compression_rate": inverse.details["compression_rate"], **errors, "flops": inverse.details["flops"]})
+    return Result(
+        {"compression_rate": inverse.details["compression_rate"], **errors, "flops": inverse.details["flops"]}
+    )
 
 
 def patterns(job: Job, case: Case) -> Result:
@@ -50,6 +52,11 @@ def patterns(job: Job, case: Case) -> Result:
     if not job.team.is_root:
         return Result({})
     position = np.argsort(structure.order)
-    for name, half in (("matrix", counts(*upper.coords)), ("reordered", counts(*(position[i] for i in upper.coords)))):
+    for name, half in (
+        ("matrix", counts(*upper.coords)),
+        ("reordered", counts(*(position[i] for i in upper.coords))),
+    ):
         arrays[name] = np.minimum(half + half.T, 1)
-    return Result({"matrix_rate": (2 * upper.nnz - n) / n**2, "factor_rate": structure.entries.sum() / n**2}, arrays)
+    return Result(
+        {"matrix_rate": (2 * upper.nnz - n) / n**2, "factor_rate": structure.entries.sum() / n**2}, arrays
+    )

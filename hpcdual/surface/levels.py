@@ -25,7 +25,9 @@ _BLOCK = 25
 Place = tuple[int, ...]
 
 
-def uncrossed_tiles(job: Job, model: Model, grid: Grid, tiles: Sequence[Tile], levels: Sequence[float]) -> dict[Place, float]:
+def uncrossed_tiles(
+    job: Job, model: Model, grid: Grid, tiles: Sequence[Tile], levels: Sequence[float]
+) -> dict[Place, float]:
     """The tiles that no level crosses, each with a value that can stand in for it. Collective.
 
     The function is sampled on a coarser grid, and may leave the range of a sample's neighbours by half
@@ -40,7 +42,9 @@ def uncrossed_tiles(job: Job, model: Model, grid: Grid, tiles: Sequence[Tile], l
         margin = np.maximum((high - low) / 2, max(coarse.spacing))
         low, high, skipped = values[0] - margin, values[0] + margin, {}
         for tile in tiles:
-            region = tuple(slice(max(s.start - 1, 0) // _COARSENING, -(-s.stop // _COARSENING) + 1) for s in tile.region)
+            region = tuple(
+                slice(max(s.start - 1, 0) // _COARSENING, -(-s.stop // _COARSENING) + 1) for s in tile.region
+            )
             if not any(low[region].min() <= level <= high[region].max() for level in levels):
                 skipped[tile.place] = float(values[0][region].mean())
         return skipped
@@ -61,8 +65,15 @@ def weld(parts: Sequence[Mesh]) -> Mesh:
     """Join meshes in index coordinates. Vertices on a seam are equal to the last bit."""
     vertices = np.vstack([part.vertices for part in parts])
     starts = np.cumsum([0, *(len(part.vertices) for part in parts)])
-    faces = np.vstack([part.faces.astype(np.int64) + start for part, start in zip(parts, starts, strict=False)])
-    rims = [((part.vertices == part.vertices.min(axis=0)) | (part.vertices == part.vertices.max(axis=0))).any(axis=1) for part in parts]
+    faces = np.vstack(
+        [part.faces.astype(np.int64) + start for part, start in zip(parts, starts, strict=False)]
+    )
+    rims = [
+        ((part.vertices == part.vertices.min(axis=0)) | (part.vertices == part.vertices.max(axis=0))).any(
+            axis=1
+        )
+        for part in parts
+    ]
     seam, numbers = np.flatnonzero(np.concatenate(rims)), np.arange(len(vertices))
     seam = seam[np.lexsort(vertices[seam].T)]
     new = np.append(True, (vertices[seam[1:]] != vertices[seam[:-1]]).any(axis=1))
@@ -73,7 +84,9 @@ def weld(parts: Sequence[Mesh]) -> Mesh:
 class LevelSets:
     """Making it is collective, and meshes this rank's tiles at all levels."""
 
-    def __init__(self, job: Job, stored: StoredGrid, skipped: dict[Place, float], levels: Sequence[float]) -> None:
+    def __init__(
+        self, job: Job, stored: StoredGrid, skipped: dict[Place, float], levels: Sequence[float]
+    ) -> None:
         self._job, self._stored, self._skipped, self._levels = job, stored, skipped, levels
         self._tiles = {tile.place: tile for tile in stored.tiles}
         self._read = functools.lru_cache(16)(lambda place: stored.read(self._tiles[place])["values"][0])
@@ -83,13 +96,22 @@ class LevelSets:
         self._highest = float(job.team.max(max((highest for highest, _ in self._parts), default=-np.inf)))
 
     def _with_seams(self, tile: Tile) -> np.ndarray:
-        grown = [n + (part.stop < size) for n, part, size in zip(tile.shape, tile.region, self._stored.grid.shape, strict=True)]
+        grown = [
+            n + (part.stop < size)
+            for n, part, size in zip(tile.shape, tile.region, self._stored.grid.shape, strict=True)
+        ]
         values = np.empty(grown)
         for step in itertools.product((0, 1), repeat=3):
             place = tuple(p + s for p, s in zip(tile.place, step, strict=True))
             if place in self._tiles:
-                into = values[tuple(slice(n, None) if s else slice(n) for n, s in zip(tile.shape, step, strict=True))]
-                into[...] = self._skipped[place] if place in self._skipped else self._read(place)[tuple(map(slice, into.shape))]
+                into = values[
+                    tuple(slice(n, None) if s else slice(n) for n, s in zip(tile.shape, step, strict=True))
+                ]
+                into[...] = (
+                    self._skipped[place]
+                    if place in self._skipped
+                    else self._read(place)[tuple(map(slice, into.shape))]
+                )
         return values
 
     def _mesh_tile(self, tile: Tile) -> tuple[float, list[Mesh | None]]:
@@ -100,13 +122,18 @@ class LevelSets:
         for start in itertools.product(*(range(0, max(n - 1, 1), _BLOCK) for n in values.shape)):
             block = np.ascontiguousarray(values[tuple(slice(i, i + _BLOCK + 1) for i in start)])
             first, low, high = corner + start, block.min(), block.max()
-            outside = [(int(i == 0), int(i + n == size)) for i, n, size in zip(first, block.shape, grid.shape, strict=True)]
+            outside = [
+                (int(i == 0), int(i + n == size))
+                for i, n, size in zip(first, block.shape, grid.shape, strict=True)
+            ]
             for level, found in zip(self._levels, pieces, strict=True):
                 if low < level and (level <= high or np.any(outside)):
                     mesh = _march(block, level, max(grid.spacing), outside)
                     found.append(Mesh(mesh.vertices + first, mesh.faces))
         joined = [weld(found) if found else None for found in pieces]
-        return float(values.max()), [mesh and Mesh(mesh.vertices, mesh.faces.astype(np.int32)) for mesh in joined]
+        return float(values.max()), [
+            mesh and Mesh(mesh.vertices, mesh.faces.astype(np.int32)) for mesh in joined
+        ]
 
     def collect(self, index: int) -> Mesh | None:
         """One level's mesh in the user's units, with normals towards larger values. Collective; on rank 0.

@@ -20,13 +20,18 @@ class Mesh(NamedTuple):
 
     @property
     def volume(self) -> float:
-        return float(np.vecdot(self.area_normals, self.vertices[self.faces[:, 0]] - self.vertices[0]).sum() / 3)
+        return float(
+            np.vecdot(self.area_normals, self.vertices[self.faces[:, 0]] - self.vertices[0]).sum() / 3
+        )
 
     @property
     def is_watertight(self) -> bool:
         """Every edge has two faces, which run along it in opposite directions."""
         starts, ends = self.faces.ravel(), np.roll(self.faces, 1, axis=1).ravel()
-        forward, backward = np.sort(starts * len(self.vertices) + ends), np.sort(ends * len(self.vertices) + starts)
+        forward, backward = (
+            np.sort(starts * len(self.vertices) + ends),
+            np.sort(ends * len(self.vertices) + starts),
+        )
         return bool(np.array_equal(forward, backward) and np.diff(forward).all())
 
     def compact(self) -> "Mesh":
@@ -78,7 +83,9 @@ def _consistent(mesh: Mesh) -> tuple[Mesh, np.ndarray]:
     # Node f is face f as it is, and f + n is its flip. Sides that fit together are joined.
     clash = (starts[a] == starts[b]) * n
     links = np.r_[a // 3, a // 3 + n], np.r_[b // 3 + clash, b // 3 + n - clash]
-    count, sides = connected_components(coo_array((np.ones(2 * len(a)), links), shape=(2 * n, 2 * n)), directed=False)
+    count, sides = connected_components(
+        coo_array((np.ones(2 * len(a)), links), shape=(2 * n, 2 * n)), directed=False
+    )
     votes = np.bincount(sides[:n], np.linalg.norm(mesh.area_normals, axis=1), count)
     own, other = sides[:n], sides[n:]
     flip = (votes[other] > votes[own]) | ((votes[other] == votes[own]) & (other < own))
@@ -91,11 +98,16 @@ def _outwards(mesh: Mesh, patches: np.ndarray) -> Mesh:
     areas = np.linalg.norm(normals, axis=1)
 
     def by_patch(values: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.bincount(patches, column) for column in values.reshape(len(patches), -1).T])
+        return np.column_stack(
+            [np.bincount(patches, column) for column in values.reshape(len(patches), -1).T]
+        )
 
     sizes = np.maximum(by_patch(areas), 1e-300)
     sign = np.sign(np.vecdot(normals, centres - areas @ centres / areas.sum()).sum()) or 1.0
-    volumes = sign * by_patch(np.vecdot(normals, centres - (by_patch(areas[:, None] * centres) / sizes)[patches]))[:, 0]
+    volumes = (
+        sign
+        * by_patch(np.vecdot(normals, centres - (by_patch(areas[:, None] * centres) / sizes)[patches]))[:, 0]
+    )
     inverted = (volumes < 0) & (np.linalg.norm(by_patch(normals), axis=1) < 0.5 * sizes[:, 0])
     mesh = _flipped(mesh, np.full(len(patches), sign < 0))
     if inverted.any() and not inverted.all():

@@ -41,7 +41,9 @@ class Distances:
     counts: dict[str, int]
 
     @classmethod
-    def of(cls, surface: np.ndarray, near: tuple[np.ndarray, np.ndarray], box: tuple[np.ndarray, np.ndarray]) -> "Distances":
+    def of(
+        cls, surface: np.ndarray, near: tuple[np.ndarray, np.ndarray], box: tuple[np.ndarray, np.ndarray]
+    ) -> "Distances":
         values = np.concatenate([np.zeros(len(surface)), near[1], box[1]])
         if not (values < 0).any() or not (values > 0).any():
             raise InputError(
@@ -56,7 +58,9 @@ def _on_faces(mesh: Mesh, random: np.random.Generator, count: int) -> tuple[np.n
     """Points uniform by area, with their normals. Stratified, so that no face is passed over by chance."""
     normals = mesh.area_normals
     areas = np.linalg.norm(normals, axis=1)
-    faces = np.searchsorted(np.cumsum(areas) / areas.sum(), (np.arange(count) + random.random(count)) / max(count, 1))
+    faces = np.searchsorted(
+        np.cumsum(areas) / areas.sum(), (np.arange(count) + random.random(count)) / max(count, 1)
+    )
     faces = np.minimum(faces, len(areas) - 1)
     points = np.einsum("nk,nkd->nd", random.dirichlet(np.ones(3), count), mesh.vertices[mesh.faces[faces]])
     return points, normals[faces] / areas[faces, None]
@@ -78,9 +82,13 @@ def sample_mesh(mesh: Mesh, plan: Sampling) -> Distances:
     return Distances.of(surface, (near, mesh.signed_distance(near)), (box, mesh.signed_distance(box)))
 
 
-def oriented(points: np.ndarray, normals: np.ndarray | None, warn: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
+def oriented(
+    points: np.ndarray, normals: np.ndarray | None, warn: Callable[[str], None]
+) -> tuple[np.ndarray, np.ndarray]:
     """Distinct points with unit normals. Normals that all point inwards are turned."""
-    lengths = np.zeros(len(points)) if normals is None else np.nan_to_num(np.linalg.norm(normals, axis=1), posinf=0)
+    lengths = (
+        np.zeros(len(points)) if normals is None else np.nan_to_num(np.linalg.norm(normals, axis=1), posinf=0)
+    )
     if normals is None or (lengths == 0).mean() > 0.2:
         raise InputError(
             f"{(lengths == 0).sum():,} of {len(points):,} points have a zero or missing normal. Inside and outside "
@@ -103,11 +111,17 @@ def oriented(points: np.ndarray, normals: np.ndarray | None, warn: Callable[[str
 def sample_cloud(points: np.ndarray, normals: np.ndarray, plan: Sampling) -> Distances:
     """Offsets along the normals, shortened where they would come closer to another part (Carr et al., 2001)."""
     random, tree = np.random.default_rng(plan.seed), KDTree(points)
-    most = len(points) if plan.surface_points == "vertices" else int(plan.surface_points or _MOST_SURFACE_POINTS)
+    most = (
+        len(points) if plan.surface_points == "vertices" else int(plan.surface_points or _MOST_SURFACE_POINTS)
+    )
     chosen = random.permutation(len(points))[:most]
-    spacing = np.median(tree.query(points[chosen[:2000]], [_NEIGHBORS // 2])[0]) * np.sqrt(len(points) / len(chosen))
+    spacing = np.median(tree.query(points[chosen[:2000]], [_NEIGHBORS // 2])[0]) * np.sqrt(
+        len(points) / len(chosen)
+    )
     n_offsets, n_box = plan.counts(len(chosen))
-    n_offsets = min(2 * len(chosen), n_offsets * (2 if plan.offset_points is None and len(chosen) < 100_000 else 1))
+    n_offsets = min(
+        2 * len(chosen), n_offsets * (2 if plan.offset_points is None and len(chosen) < 100_000 else 1)
+    )
     base = chosen[np.arange(n_offsets) // 2]
     steps = (plan.offset or 0.7 * spacing) * (1.0 - 2 * (np.arange(n_offsets) % 2))
     doubtful = np.arange(n_offsets)
@@ -120,6 +134,10 @@ def sample_cloud(points: np.ndarray, normals: np.ndarray, plan: Sampling) -> Dis
     box = plan.box(random, n_box)
     distances, nearest = tree.query(box, _NEIGHBORS)
     cosines = np.vecdot(box[:, None] - points[nearest], normals[nearest]) / np.maximum(distances, 1e-300)
-    clear = (np.abs(cosines.mean(axis=1)) > 0.6) & (distances[:, 0] > 2 * spacing)  # Not beside a rim or a thin part.
+    clear = (np.abs(cosines.mean(axis=1)) > 0.6) & (
+        distances[:, 0] > 2 * spacing
+    )  # Not beside a rim or a thin part.
     signed = (np.sign(cosines.mean(axis=1)) * distances[:, 0])[clear]
-    return Distances.of(points[chosen], (points[base] + steps[:, None] * normals[base], steps), (box[clear], signed))
+    return Distances.of(
+        points[chosen], (points[base] + steps[:, None] * normals[base], steps), (box[clear], signed)
+    )

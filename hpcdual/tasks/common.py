@@ -44,11 +44,20 @@ def make_grid(config: Config, low: np.ndarray, high: np.ndarray, points: int | t
 
 def require_grid_room(config: Config, grid: Grid, arrays: int) -> None:
     """Tiles and grid.h5 lie side by side for a moment. Not collective."""
-    stored = sum(path.stat().st_size for path in (*config.output.glob("tiles/*.h5"), *config.output.glob("grid.h5")))
-    require_disk(config.output, 16.0 * grid.size * arrays - stored, f"a grid of {grid.size:,} points", "lower evaluate.grid")
+    stored = sum(
+        path.stat().st_size for path in (*config.output.glob("tiles/*.h5"), *config.output.glob("grid.h5"))
+    )
+    require_disk(
+        config.output,
+        16.0 * grid.size * arrays - stored,
+        f"a grid of {grid.size:,} points",
+        "lower evaluate.grid",
+    )
 
 
-def choose_parameters(job: Job, config: Config, samples: Samples, recipe: Recipe, identity: str) -> tuple[Recipe, dict[str, Any]]:
+def choose_parameters(
+    job: Job, config: Config, samples: Samples, recipe: Recipe, identity: str
+) -> tuple[Recipe, dict[str, Any]]:
     """`resolve`, with its result kept for a rerun."""
     path = config.output / "checkpoints" / f"selection-{identity[:12]}.h5"
     if stored := job.team.from_root(lambda: read_piece(path, identity)):

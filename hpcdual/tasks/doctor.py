@@ -31,7 +31,9 @@ def _blas() -> str:
     from threadpoolctl import threadpool_info
 
     libraries = [library for library in threadpool_info() if library["user_api"] == "blas"]
-    return "; ".join(f"{b['internal_api']} {b['version']} ({b.get('architecture', 'unknown kernel')})" for b in libraries)
+    return "; ".join(
+        f"{b['internal_api']} {b['version']} ({b.get('architecture', 'unknown kernel')})" for b in libraries
+    )
 
 
 def _write_test(job: Job) -> str:
@@ -51,7 +53,9 @@ def _write_test(job: Job) -> str:
             write_piece(folder / f"{team.rank}.h5", "doctor", {"numbers": np.arange(1000)})
         with team.together():
             if not is_intact(folder / f"{(team.rank + 1) % team.size}.h5", "doctor"):
-                raise StorageError(f"the ranks do not see each other's files in {os.getcwd()}: use a shared file system")
+                raise StorageError(
+                    f"the ranks do not see each other's files in {os.getcwd()}: use a shared file system"
+                )
     finally:
         team.on_root(lambda: holder.cleanup())
     return f"passed in {os.getcwd()}, {format_bytes(free_space(Path()))} free"
@@ -68,7 +72,9 @@ def _self_test(job: Job) -> str:
         return float(np.linalg.norm(left - values) / np.linalg.norm(values))
 
     if not (error := job.team.from_root(residual)) <= 1e-6:
-        raise HpcdualError(f"the self-test failed: the dense residual is {error:.1e}. Suspect the BLAS or MPI library")
+        raise HpcdualError(
+            f"the self-test failed: the dense residual is {error:.1e}. Suspect the BLAS or MPI library"
+        )
     return f"passed: {info['iterations']} iterations, dense residual {error:.1e}"
 
 

@@ -14,7 +14,9 @@ from hpcdual.uncertainty import Uncertainty, predict_std
 
 
 def _names(model: Model) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    return model.coordinate_names or axis_names(model.points.shape[1]), model.value_names or value_names(len(model.variance))
+    return model.coordinate_names or axis_names(model.points.shape[1]), model.value_names or value_names(
+        len(model.variance)
+    )
 
 
 def write_predictions(
@@ -60,7 +62,9 @@ def run_evaluate(job: Job, arguments: argparse.Namespace) -> None:
         points = read_targets(job, arguments.points, _names(model)[0], positions, given)
         model._positions(points)
         if not model.converged:
-            job.warn(f"this model did not converge: its verified residual is {model.info['verified_residual']:.1e}")
+            job.warn(
+                f"this model did not converge: its verified residual is {model.info['verified_residual']:.1e}"
+            )
         return model, points
 
     with job.stage("read"):

@@ -57,9 +57,20 @@ def read_inputs(job: Job, config: Config) -> Inputs:
             raise InputError(f"evaluate.{key} needs evaluate.{needed}")
     folds = {}
     if check := config.validation:
-        folds = {name: assign_folds(samples.positions, name, check.folds, check.block_size, config.seed) for name in check.method}
+        folds = {
+            name: assign_folds(samples.positions, name, check.folds, check.block_size, config.seed)
+            for name in check.method
+        }
     names = samples.coordinate_names, samples.value_names, samples.geographic
-    return Inputs(samples, recipe, columns, targets, grid, folds, fingerprint(samples.points, samples.values, samples.noise, names, targets))
+    return Inputs(
+        samples,
+        recipe,
+        columns,
+        targets,
+        grid,
+        folds,
+        fingerprint(samples.points, samples.values, samples.noise, names, targets),
+    )
 
 
 def run_fit(job: Job, request: Request) -> None:
@@ -77,7 +88,9 @@ def run_fit(job: Job, request: Request) -> None:
         model, info = common.fit_and_keep(job, config, samples, recipe)
         config = resolved_config(config, recipe, info)
         results = info | common.describe_recipe(config) | ({"selection": selection} if selection else {})
-        team.on_root(lambda: output.begin_results(config, run_identity(config, data_identity), job.work_in_use))
+        team.on_root(
+            lambda: output.begin_results(config, run_identity(config, data_identity), job.work_in_use)
+        )
         if message := failure(info, recipe.methods):
             common.conclude(job, config, results | {"error": message}, [])
             raise ConvergenceError(message)
@@ -102,7 +115,9 @@ def run_fit(job: Job, request: Request) -> None:
             team.on_root(stored.remove)
 
 
-def _evaluate(job: Job, config: Config, model: Model, targets: Any, grid: Grid | None, results: dict[str, Any]) -> StoredGrid | None:
+def _evaluate(
+    job: Job, config: Config, model: Model, targets: Any, grid: Grid | None, results: dict[str, Any]
+) -> StoredGrid | None:
     wanted, uncertainty = config.evaluate, None
     if wanted.std and (wanted.points or grid):
         with job.stage("uncertainty"):
@@ -110,13 +125,29 @@ def _evaluate(job: Job, config: Config, model: Model, targets: Any, grid: Grid |
     if wanted.points:
         with job.stage("predict"):
             path = config.output / "predictions.csv"
-            write_predictions(job, model, targets, path, tolerance=wanted.tolerance, gradient=wanted.gradient, uncertainty=uncertainty)
+            write_predictions(
+                job,
+                model,
+                targets,
+                path,
+                tolerance=wanted.tolerance,
+                gradient=wanted.gradient,
+                uncertainty=uncertainty,
+            )
     if grid is None:
         return None
     with job.stage("grid"):
-        stored = StoredGrid(job, model, grid, GridOptions(wanted.tolerance, wanted.std, wanted.blank_beyond), config.output / "tiles")
+        stored = StoredGrid(
+            job,
+            model,
+            grid,
+            GridOptions(wanted.tolerance, wanted.std, wanted.blank_beyond),
+            config.output / "tiles",
+        )
         results["grid"] = common.describe_grid(grid) | stored.fill(stored.tiles, uncertainty)
-        job.team.on_root(lambda: common.assemble_grid(config, model, stored, ("values", "std")[: 1 + wanted.std]))
+        job.team.on_root(
+            lambda: common.assemble_grid(config, model, stored, ("values", "std")[: 1 + wanted.std])
+        )
     return stored
 
 
@@ -124,7 +155,9 @@ def _validate(job: Job, config: Config, inputs: Inputs, recipe: Recipe) -> dict[
     assert config.validation is not None
     samples, folds = job.team.on_root(lambda: (inputs.samples, inputs.folds)) or (None, {})
     with job.stage("validate"):
-        checks = {name: cross_validate(job, samples, recipe, folds.get(name)) for name in config.validation.method}
+        checks = {
+            name: cross_validate(job, samples, recipe, folds.get(name)) for name in config.validation.method
+        }
 
     def write() -> None:
         names, parts = [*samples.coordinate_names, *samples.value_names], [samples.points, samples.values]

@@ -42,7 +42,9 @@ def _footprints(job: Job, samples: Samples, recipe: Recipe, *, closely: bool) ->
     guesses = placeholders(recipe.kernel)
     if "length_scale" in guesses:
         guesses["length_scale"] = float(np.ptp(bounding_box(samples.positions), axis=0).max()) / 10 or 1.0
-    guess = replace(recipe, kernel=replace(recipe.kernel, **guesses), regularization=recipe.regularization or 0.0)  # type: ignore[type-var]
+    guess = replace(
+        recipe, kernel=replace(recipe.kernel, **guesses), regularization=recipe.regularization or 0.0
+    )  # type: ignore[type-var]
     layout = Plan(System(job.alone(), guess.kernel, samples.positions, guess.shift(samples)), settings).layout
     return float(layout.entries.sum()), layout.largest, layout.landmarks.count if layout.landmarks else 0
 
@@ -56,11 +58,18 @@ def forecast(job: Job, request: Request, samples: Samples, recipe: Recipe, grid:
     solver = memory.solver_bytes(share, dim, columns) + 32.0 * landmarks**2
     if recipe.methods.solver_method == "gmres":
         solver += 8 * share * columns * min(config.solver.restart, 50)
-    held = [min(BYTES_PER_ENTRY * entries / ranks, max(job.memory - memory.PROCESS - solver - extra, 0)) for extra in (driver, 0)]
+    held = [
+        min(BYTES_PER_ENTRY * entries / ranks, max(job.memory - memory.PROCESS - solver - extra, 0))
+        for extra in (driver, 0)
+    ]
     dense = 8.0 * n**2 * (recipe.methods.solver_method == "dense")
 
-    def stage(name: str, everyone: float, work: str, disk: float = 0, first: float = 0, other: float = 0) -> Stage:
-        return Stage(name, memory.PROCESS + driver + everyone + first, memory.PROCESS + everyone + other, disk, work)
+    def stage(
+        name: str, everyone: float, work: str, disk: float = 0, first: float = 0, other: float = 0
+    ) -> Stage:
+        return Stage(
+            name, memory.PROCESS + driver + everyone + first, memory.PROCESS + everyone + other, disk, work
+        )
 
     building = share * 40 * dim + 24.0 * largest**2 + 32.0 * landmarks**2 + 8 * min(entries, 2**22) * 4
     stages = [
@@ -70,11 +79,24 @@ def forecast(job: Job, request: Request, samples: Samples, recipe: Recipe, grid:
         stage("save", 0, "", 8.0 * n * (dim + columns), 16.0 * n * (dim + columns)),
     ]  # fmt: skip
     if config.evaluate.std or config.validation:
-        stages.append(stage("uncertainty", 80.0 * n + 16.0 * n * dim + 900 * share + 3e8, "every rank holds all sites"))
+        stages.append(
+            stage("uncertainty", 80.0 * n + 16.0 * n * dim + 900 * share + 3e8, "every rank holds all sites")
+        )
     if grid:
         arrays = columns * (1 + config.evaluate.std)
-        field = memory.solver_bytes(n if ranks <= 2 else 2 * share, dim, columns) + 100.0 * min(grid.size, 1e6) * arrays * job.threads
-        stages.append(stage("grid", field, f"{grid.size:,} points", 16.0 * grid.size * arrays, memory.solver_bytes(n, dim, columns) * (ranks > 2)))
+        field = (
+            memory.solver_bytes(n if ranks <= 2 else 2 * share, dim, columns)
+            + 100.0 * min(grid.size, 1e6) * arrays * job.threads
+        )
+        stages.append(
+            stage(
+                "grid",
+                field,
+                f"{grid.size:,} points",
+                16.0 * grid.size * arrays,
+                memory.solver_bytes(n, dim, columns) * (ranks > 2),
+            )
+        )
     return stages
 
 
@@ -96,7 +118,12 @@ def _refuse(job: Job, request: Request, stages: list[Stage], n: int, dim: int, c
         )
     config = request.config
     stored = sum(path.stat().st_size for path in (config.shards or config.output / "shards").glob("*.h5"))
-    require_disk(config.shards or config.output, stages[1].disk - stored, "the preconditioner", "lower preconditioner.radius, kappa or neighbors")
+    require_disk(
+        config.shards or config.output,
+        stages[1].disk - stored,
+        "the preconditioner",
+        "lower preconditioner.radius, kappa or neighbors",
+    )
 
 
 def _show(job: Job, request: Request, stages: list[Stage]) -> None:
@@ -105,9 +132,14 @@ def _show(job: Job, request: Request, stages: list[Stage]) -> None:
     print(f"{'stage':<16}{'rank 0':>10}{'other ranks':>13}{'disk':>10}  work")
     for stage in stages:
         other = format_bytes(stage.other) if ranks > 1 else "-"
-        print(f"{stage.name:<16}{format_bytes(stage.first):>10}{other:>13}{format_bytes(stage.disk):>10}  {stage.work}")
+        print(
+            f"{stage.name:<16}{format_bytes(stage.first):>10}{other:>13}{format_bytes(stage.disk):>10}  {stage.work}"
+        )
     first, other = max(stage.first for stage in stages), max(stage.other for stage in stages)
-    if "samplet" in (request.config.operator.method, request.config.solver_method) or request.config.operator.method == "aca":
+    if (
+        "samplet" in (request.config.operator.method, request.config.solver_method)
+        or request.config.operator.method == "aca"
+    ):
         print("Not included: the aca or samplet matrix, which the run sizes before building it.")
     totals = {
         "peak_memory_bytes": first,
@@ -118,7 +150,9 @@ def _show(job: Job, request: Request, stages: list[Stage]) -> None:
     print(json.dumps({name: int(value) for name, value in totals.items()}))
 
 
-def check_or_show(job: Job, request: Request, output: Output, samples: Samples, recipe: Recipe, grid: Grid | None) -> bool:
+def check_or_show(
+    job: Job, request: Request, output: Output, samples: Samples, recipe: Recipe, grid: Grid | None
+) -> bool:
     """Refuse a run that cannot fit. Returns False after a dry run. Collective."""
 
     def check() -> None:

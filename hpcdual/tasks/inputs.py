@@ -78,12 +78,19 @@ def read_samples(job: Job, data: Data) -> tuple[Samples, list[int]]:
     """The samples, and the positions of their coordinate columns."""
     if uniform := data.uniform:
         if (size := 8 * uniform.n * (uniform.dim + 1)) > size_limit(job):
-            raise InputError(f"data.uniform.n: {uniform.n:,} sites take {format_bytes(size)}, too much for this host")
+            raise InputError(
+                f"data.uniform.n: {uniform.n:,} sites take {format_bytes(size)}, too much for this host"
+            )
         points = _uniform_points(uniform)
         names = tuple(map(str, data.values or ("ones",)))
-        made = [np.ones(uniform.n) if name == "ones" else np.sin(2 * np.pi * points).prod(axis=1) for name in names]
+        made = [
+            np.ones(uniform.n) if name == "ones" else np.sin(2 * np.pi * points).prod(axis=1)
+            for name in names
+        ]
         labels: dict[str, Any] = {"coordinate_names": axis_names(uniform.dim), "value_names": names}
-        return Samples(points, np.column_stack(made), np.arange(uniform.n), "data", **labels), [*range(uniform.dim)]
+        return Samples(points, np.column_stack(made), np.arange(uniform.n), "data", **labels), [
+            *range(uniform.dim)
+        ]
     assert data.file is not None
     wanted = [*(data.coordinates or ()), *(data.values or ())]
     options = data.model_dump(include={"delimiter", "decimal", "encoding", "dataset"})
@@ -100,12 +107,16 @@ def read_samples(job: Job, data: Data) -> tuple[Samples, list[int]]:
         with np.errstate(over="ignore"):  # The file may hold the marker in single precision.
             measured[(measured == marker) | (measured == float(np.float32(marker)))] = np.nan
     labels = {
-        "coordinate_names": tuple(table.names[k] for k in coordinates) if table.names else axis_names(len(coordinates)),
+        "coordinate_names": tuple(table.names[k] for k in coordinates)
+        if table.names
+        else axis_names(len(coordinates)),
         "value_names": tuple(table.names[k] for k in values) if table.names else value_names(len(values)),
         "noise": measured[:, -1].copy() if noise else None,
         "geographic": data.geographic,
     }
-    return Samples(points.copy(), measured[:, : len(values)].copy(), rows, str(data.file), **labels), coordinates
+    return Samples(
+        points.copy(), measured[:, : len(values)].copy(), rows, str(data.file), **labels
+    ), coordinates
 
 
 def read_targets(
@@ -139,7 +150,11 @@ def make_recipe(config: Config, n: int) -> Recipe:
     given, kernel = config.regularization, config.kernel
     return Recipe(
         kernel=make_kernel(kernel),
-        regularization=given.per_site * n if isinstance(given, PerSite) else None if given == "auto" else given,
+        regularization=given.per_site * n
+        if isinstance(given, PerSite)
+        else None
+        if given == "auto"
+        else given,
         trend=config.trend or "constant",
         variance=None if kernel.variance == "auto" else kernel.variance,
         anisotropy=None if kernel.anisotropy == "auto" else kernel.anisotropy,
@@ -151,8 +166,15 @@ def make_recipe(config: Config, n: int) -> Recipe:
 def resolved_config(config: Config, recipe: Recipe, info: dict[str, Any]) -> Config:
     """The config that repeats the run, with numbers for what was chosen."""
     kernel = recipe.kernel
-    chosen = {"length_scale": kernel.length_scale, "rotation": kernel.rotation, "variance": recipe.variance or "auto"}
-    chosen |= {"nu": kernel.nu if isinstance(kernel, Matern) else None, "anisotropy": isinstance(kernel.length_scale, tuple)}
+    chosen = {
+        "length_scale": kernel.length_scale,
+        "rotation": kernel.rotation,
+        "variance": recipe.variance or "auto",
+    }
+    chosen |= {
+        "nu": kernel.nu if isinstance(kernel, Matern) else None,
+        "anisotropy": isinstance(kernel.length_scale, tuple),
+    }
     used = info.get("preconditioner", {})
     footprints = {key: used[key] for key in ("neighbors", "landmarks") if key in used}
     return config.model_copy(

@@ -55,9 +55,13 @@ class Output:
         for path in results:
             is_resolved_config = path.name == "config.yaml" and self._marker
             if not is_resolved_config and any(path.resolve() == given.resolve() for given in self._inputs):
-                raise InputError(f"output: the run would overwrite its own input {path}; choose another folder")
+                raise InputError(
+                    f"output: the run would overwrite its own input {path}; choose another folder"
+                )
         if (results or _matches(folder, _WORK)) and not (ours or self._fresh):
-            raise InputError(f"{folder} holds the results of another run: choose another --output, or add --fresh")
+            raise InputError(
+                f"{folder} holds the results of another run: choose another --output, or add --fresh"
+            )
 
     def _mark(self, **entries: Any) -> None:
         self._marker = {"format": "hpcdual-run", "format_version": 1, "results": []} | self._marker | entries
@@ -105,7 +109,10 @@ class Output:
         another = self._identity not in self._marker["results"]
         for path in _matches(self.folder, _RESULTS) + stale * another:
             path.unlink()
-        self._mark(results=sorted({self._identity, resolved_identity, *self._marker["results"] * (not another)}), pending=None)
+        self._mark(
+            results=sorted({self._identity, resolved_identity, *self._marker["results"] * (not another)}),
+            pending=None,
+        )
         write_text(self.folder / "config.yaml", dump_config(config))
 
 
@@ -132,5 +139,10 @@ def summary(job: Job, task: str, results: dict[str, Any]) -> dict[str, Any]:
         "peak_memory_bytes": max(stage["peak_memory_bytes"] for stage in job.stages.values()),
         "total_peak_memory_bytes": max(stage["total_peak_memory_bytes"] for stage in job.stages.values()),
         "stages": job.stages,
-        "versions": {"hpcdual": __version__, "python": platform.python_version(), **versions, "mpi": mpi_library()},
+        "versions": {
+            "hpcdual": __version__,
+            "python": platform.python_version(),
+            **versions,
+            "mpi": mpi_library(),
+        },
     }

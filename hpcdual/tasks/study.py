@@ -57,7 +57,11 @@ class Sweep:
         settings.get("solver", {}).pop("checkpoint_seconds", None)
         data: list[Any] = [samples.points, samples.values] if samples else []
         if uniform := config.data.uniform:
-            data = [uniform.dim, uniform.seed, *uniform.model_dump(include={"lattice", "bounds"}, exclude_defaults=True).items()]
+            data = [
+                uniform.dim,
+                uniform.seed,
+                *uniform.model_dump(include={"lattice", "bounds"}, exclude_defaults=True).items(),
+            ]
             if self.study.experiment in ("bases", "samplet_bases") and uniform.dim != 1:
                 raise InputError("this experiment draws functions of one variable: set data.uniform.dim to 1")
         fixed = self.study.experiment, self.study.unit_radius, self.study.power_steps, config.data.values
@@ -72,7 +76,11 @@ class Sweep:
         nu = make_recipe(self.config, 1).kernel.nu
         seen = []
         for n, footprint, name, smoothness, threshold in itertools.product(
-            study.n or [self.size], footprints or [{}], study.method or [method], study.nu or [nu], study.threshold or [None]
+            study.n or [self.size],
+            footprints or [{}],
+            study.method or [method],
+            study.nu or [nu],
+            study.threshold or [None],
         ):
             if name == "multiscale" and "neighbors" not in footprint:
                 footprint = {}
@@ -86,7 +94,10 @@ class Sweep:
         settings = self.config.methods.model_dump()
         footprint = {key: parameters.get(key) for key in _FOOTPRINT}
         if footprint["kappa"] and parameters["n"] in self.study.unit_radius:
-            footprint |= {"kappa": None, "radius": round(parameters["kappa"] * self.study.unit_radius[parameters["n"]], 12)}
+            footprint |= {
+                "kappa": None,
+                "radius": round(parameters["kappa"] * self.study.unit_radius[parameters["n"]], 12),
+            }
         method = "lagrange" if self.study.experiment == "lagrange" else parameters.get("method")
         settings["preconditioner"] |= footprint if any(footprint.values()) or method == "multiscale" else {}
         settings["preconditioner"] |= {"method": method} if method else {}
@@ -99,13 +110,19 @@ class Sweep:
 
         def samples() -> Samples:
             if self.samples:
-                return self.samples.take(np.sort(np.random.default_rng(config.seed).permutation(self.size)[:n]))
+                return self.samples.take(
+                    np.sort(np.random.default_rng(config.seed).permutation(self.size)[:n])
+                )
             assert config.data.uniform is not None
             uniform = config.data.uniform.model_copy(update={"n": n})
             return read_samples(job, config.data.model_copy(update={"uniform": uniform}))[0]
 
         recipe = make_recipe(config, n)
-        kernel = replace(recipe.kernel, nu=parameters["nu"]) if isinstance(recipe.kernel, Matern) else recipe.kernel
+        kernel = (
+            replace(recipe.kernel, nu=parameters["nu"])
+            if isinstance(recipe.kernel, Matern)
+            else recipe.kernel
+        )
         folder = config.output / "shards" / self.path(parameters).stem
         amplitude, regularization = recipe.variance or 1.0, recipe.regularization or 0.0
         settings = kernel, amplitude, regularization, self.methods(parameters), self.study.power_steps, folder
@@ -127,7 +144,13 @@ class Sweep:
         paths = (self.config.output / "cases").glob(f"{self.identity[:12]}-*.h5")
         results = [result for path in paths if (result := self.stored(path))]
         order = {"threshold": -1}
-        return sorted(results, key=lambda r: [(r.row.get(k) or "") if k == "method" else (r.row.get(k) or 0) * order.get(k, 1) for k in _SWEPT])
+        return sorted(
+            results,
+            key=lambda r: [
+                (r.row.get(k) or "") if k == "method" else (r.row.get(k) or 0) * order.get(k, 1)
+                for k in _SWEPT
+            ],
+        )
 
 
 def read_sweep(job: Job, config: Config) -> Sweep:
@@ -181,7 +204,9 @@ def _measure(job: Job, sweep: Sweep, cases: list[dict[str, Any]], table: Path | 
             result = sweep.experiment.measure(job, case)
             with job.team.together():
                 if job.team.is_root:
-                    sweep.store(parameters, replace(result, row=result.row | {"seconds": time.perf_counter() - start}))
+                    sweep.store(
+                        parameters, replace(result, row=result.row | {"seconds": time.perf_counter() - start})
+                    )
                     _write_table(sweep, table)
             if job.team.is_root:
                 shutil.rmtree(case.folder, ignore_errors=True)
@@ -205,7 +230,9 @@ def _conclude(job: Job, sweep: Sweep) -> int:
     failed = sum(row.get("converged") is False for row in rows)
     picture = folder / f"study_{sweep.study.experiment}.png"
     draw_study(sweep.study.experiment, sweep.results(), sweep.experiment.published(), picture)
-    record = summary(job, "study", {"converged": not failed, "experiment": sweep.study.experiment, "cases": len(rows)})
+    record = summary(
+        job, "study", {"converged": not failed, "experiment": sweep.study.experiment, "cases": len(rows)}
+    )
     if sweep.config.report:
         write_report(folder / "report.html", record, [picture_figure("Plots", "", picture)], rows)
     write_json(folder / "summary.json", record)

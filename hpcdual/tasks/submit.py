@@ -53,7 +53,9 @@ def job_script(arguments: argparse.Namespace) -> str:
     site = "array" if arguments.array and arguments.site == "generic" else arguments.site
     script = _template(site)
     if arguments.array and "SLURM_ARRAY_TASK_ID" not in script:
-        raise InputError("--array needs an array script: copy array.sbatch, add your site's lines, and name it in --site")
+        raise InputError(
+            "--array needs an array script: copy array.sbatch, add your site's lines, and name it in --site"
+        )
     options = {
         "nodes": arguments.nodes,
         "ntasks-per-node": arguments.tasks_per_node,
@@ -63,7 +65,11 @@ def job_script(arguments: argparse.Namespace) -> str:
     }
     for name, value in options.items():
         script = _with_option(script, name, str(value)) if value else script
-    words = [str(arguments.config.absolute()), *(f"--set={item}" for item in arguments.set), *["--fresh"] * arguments.fresh]
+    words = [
+        str(arguments.config.absolute()),
+        *(f"--set={item}" for item in arguments.set),
+        *["--fresh"] * arguments.fresh,
+    ]
     words += [f"--output={arguments.output.absolute()}"] if arguments.output else []
     interface = arguments.mpi or (_interface() if site in ("generic", "array") else None)
     launch = {"launch": [f"--mpi={interface}"]} if interface else {}

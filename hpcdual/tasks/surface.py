@@ -59,9 +59,13 @@ def with_defaults(config: Config) -> Config:
     return config.model_copy(
         update={
             "surface": config.surface or Surface(),
-            "kernel": kernel.model_copy(update={"length_scale": 0.3} if kernel.length_scale == "auto" else {}),
+            "kernel": kernel.model_copy(
+                update={"length_scale": 0.3} if kernel.length_scale == "auto" else {}
+            ),
             "regularization": 1e-6 if config.regularization == "auto" else config.regularization,
-            "evaluate": wanted.model_copy(update={"grid": wanted.grid or 200, "tolerance": wanted.tolerance or _GRID_TOLERANCE}),
+            "evaluate": wanted.model_copy(
+                update={"grid": wanted.grid or 200, "tolerance": wanted.tolerance or _GRID_TOLERANCE}
+            ),
         }
     )
 
@@ -92,35 +96,67 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
     assert settings is not None
     scan = read_scan(data.file, size_limit(job)) if data.file else Scan(*make_shape(str(data.shape)))
     source = str(data.file or data.shape)
-    low, high = bounding_box(Mesh(scan.vertices, scan.faces).compact().vertices if len(scan.faces) else scan.vertices)
+    low, high = bounding_box(
+        Mesh(scan.vertices, scan.faces).compact().vertices if len(scan.faces) else scan.vertices
+    )
     size = float((high - low).max())
     if not size:
         raise InputError(f"{source}: all vertices are at one point")
-    levels = sorted({level * (size * settings.level_unit if settings.level_unit else 1) for level in settings.levels})
+    levels = sorted(
+        {level * (size * settings.level_unit if settings.level_unit else 1) for level in settings.levels}
+    )
     grid = _padded_grid(config, low, high, levels)
     if settings.write_grid:
         common.require_grid_room(config, grid, 1)
     else:
-        common.require_grid_room(config, replace(grid, shape=(*sorted(grid.shape)[1:], min(*grid.shape, _SPARSE_TILE_EDGE))), 1)
-    asked = sum(count for count in (settings.surface_points, settings.offset_points, settings.box_points) if isinstance(count, int))
+        common.require_grid_room(
+            config, replace(grid, shape=(*sorted(grid.shape)[1:], min(*grid.shape, _SPARSE_TILE_EDGE))), 1
+        )
+    asked = sum(
+        count
+        for count in (settings.surface_points, settings.offset_points, settings.box_points)
+        if isinstance(count, int)
+    )
     if 200 * asked > size_limit(job):
         raise InputError(f"surface: {asked:,} samples are too many for this host")
 
     ends = np.array([axis[[0, -1]] for axis in grid.axes]).T
     box = (low, high) if settings.box == "bounding" else (np.minimum(ends[0], low), np.maximum(ends[1], high))
     counts = settings.model_dump(include={"surface_points", "offset_points", "box_points", "offset"})
-    plan = Sampling((box[0] - low) / size, (box[1] - low) / size, max(grid.spacing) / size, **counts, seed=config.seed)
+    plan = Sampling(
+        (box[0] - low) / size, (box[1] - low) / size, max(grid.spacing) / size, **counts, seed=config.seed
+    )
     try:
         distances = _distances(job, replace(scan, vertices=(scan.vertices - low) / size), plan)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     points, values = low + size * distances.points, size * distances.values[:, None]
-    samples = Samples(points, values, np.arange(len(points)), source, coordinate_names=("x", "y", "z"), value_names=("distance",))
+    samples = Samples(
+        points,
+        values,
+        np.arange(len(points)),
+        source,
+        coordinate_names=("x", "y", "z"),
+        value_names=("distance",),
+    )
     recipe = make_recipe(config, len(samples))
-    recipe = replace(recipe, kernel=replace(recipe.kernel, length_scale=np.multiply(config.kernel.length_scale, size)))  # type: ignore[type-var]
+    recipe = replace(
+        recipe, kernel=replace(recipe.kernel, length_scale=np.multiply(config.kernel.length_scale, size))
+    )  # type: ignore[type-var]
     wanted = config.evaluate
-    targets = read_targets(job, wanted.points, samples.coordinate_names, range(3), wanted.coordinates) if wanted.points else None
-    problem = Problem(recipe, grid, size, levels, distances.counts, fingerprint(scan.vertices, scan.faces, scan.normals, targets))
+    targets = (
+        read_targets(job, wanted.points, samples.coordinate_names, range(3), wanted.coordinates)
+        if wanted.points
+        else None
+    )
+    problem = Problem(
+        recipe,
+        grid,
+        size,
+        levels,
+        distances.counts,
+        fingerprint(scan.vertices, scan.faces, scan.normals, targets),
+    )
     return prepare(job, samples, recipe), problem, targets
 
 
@@ -129,7 +165,9 @@ def run_surface(job: Job, request: Request) -> None:
     with job.stage("read"):
         samples, problem, targets = team.on_root(lambda: read_problem(job, config)) or (None,) * 3
         problem = team.broadcast(problem)
-    output = Output(config.output, run_identity(config, problem.identity), request.inputs, fresh=request.fresh)
+    output = Output(
+        config.output, run_identity(config, problem.identity), request.inputs, fresh=request.fresh
+    )
     if not check_or_show(job, request, output, samples, problem.recipe, problem.grid):
         return
     with holding(job, output):
@@ -137,7 +175,9 @@ def run_surface(job: Job, request: Request) -> None:
         absolute = resolved_config(config, problem.recipe, info)
         config = absolute.model_copy(update={"kernel": config.kernel})
         results = info | common.describe_recipe(absolute) | problem.counts
-        team.on_root(lambda: output.begin_results(config, run_identity(config, problem.identity), job.work_in_use))
+        team.on_root(
+            lambda: output.begin_results(config, run_identity(config, problem.identity), job.work_in_use)
+        )
         if message := failure(info, problem.recipe.methods):
             common.conclude(job, config, results | {"error": message}, [])
             raise ConvergenceError(message)
@@ -145,18 +185,28 @@ def run_surface(job: Job, request: Request) -> None:
             team.on_root(lambda: model.save(config.output / "model.h5"))
         if config.evaluate.points:
             with job.stage("predict"):
-                write_predictions(job, model, targets, config.output / "predictions.csv", gradient=config.evaluate.gradient)
+                write_predictions(
+                    job, model, targets, config.output / "predictions.csv", gradient=config.evaluate.gradient
+                )
         with job.stage("grid"):
             stored, skipped, results["grid"] = _fill_grid(job, config, model, problem)
         with job.stage("level sets"):
-            results["level_sets"] = _write_levels(job, config, problem, LevelSets(job, stored, skipped, problem.levels))
+            results["level_sets"] = _write_levels(
+                job, config, problem, LevelSets(job, stored, skipped, problem.levels)
+            )
         drawn = team.is_root and results["level_sets"]
-        figures = [picture_figure("Surface", "The reconstructed surface", config.output / "surface.png")] if drawn else []
+        figures = (
+            [picture_figure("Surface", "The reconstructed surface", config.output / "surface.png")]
+            if drawn
+            else []
+        )
         common.conclude(job, config, results, figures)
         team.on_root(stored.remove)
 
 
-def _fill_grid(job: Job, config: Config, model: Model, problem: Problem) -> tuple[StoredGrid, dict[Any, float], dict[str, Any]]:
+def _fill_grid(
+    job: Job, config: Config, model: Model, problem: Problem
+) -> tuple[StoredGrid, dict[Any, float], dict[str, Any]]:
     whole, grid = bool(config.surface and config.surface.write_grid), problem.grid
     options, edge = GridOptions(config.evaluate.tolerance), None if whole else _SPARSE_TILE_EDGE
     stored = StoredGrid(job, model, grid, options, config.output / "tiles", edge)
@@ -164,7 +214,11 @@ def _fill_grid(job: Job, config: Config, model: Model, problem: Problem) -> tupl
     accuracy = stored.fill([tile for tile in stored.tiles if tile.place not in skipped])
     if whole:
         job.team.on_root(lambda: common.assemble_grid(config, model, stored, ("values",)))
-    return stored, skipped, common.describe_grid(grid) | accuracy | {"tiles": len(stored.tiles), "skipped_tiles": len(skipped)}
+    return (
+        stored,
+        skipped,
+        common.describe_grid(grid) | accuracy | {"tiles": len(stored.tiles), "skipped_tiles": len(skipped)},
+    )
 
 
 def _write_levels(job: Job, config: Config, problem: Problem, sets: LevelSets) -> list[dict[str, Any]]:

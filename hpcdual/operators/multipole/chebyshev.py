@@ -99,7 +99,10 @@ def _transfer(
                 for a in range(leading // inner):
                     outer = load(tables, a * _RUN + j)
                     for b in range(inner):
-                        product, slot = outer * load(tables, plane + b * _RUN + j) if dim == 3 else outer, a * inner + b
+                        product, slot = (
+                            outer * load(tables, plane + b * _RUN + j) if dim == 3 else outer,
+                            a * inner + b,
+                        )
                         if upward:
                             store(work, slot * _RUN + j, product * weight)
                         else:

@@ -51,7 +51,10 @@ class Expansions:
         for level, expansion in self.levels.items():
             if level < depth:
                 sizes = expansion.far.layout[:, 1]
-                table[level] = expansion.rank, np.mean(sizes[sizes > 0] ** 2 / 16 + sizes[sizes > 0]) if sizes.any() else 1
+                table[level] = (
+                    expansion.rank,
+                    np.mean(sizes[sizes > 0] ** 2 / 16 + sizes[sizes > 0]) if sizes.any() else 1,
+                )
         return table
 
 

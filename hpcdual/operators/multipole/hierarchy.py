@@ -33,7 +33,9 @@ class Hierarchy:
         self._ranges = np.column_stack([first, np.minimum(tree.start + tree.count, own.stop) - first])
         self._centres = cube.corner + (tree.cell[:, :dim] + 0.5) * (cube.width / 2.0**tree.level)[:, None]
 
-        self.boxes = {level: slice(*np.searchsorted(tree.level, [level, level + 1])) for level in expansions.levels}
+        self.boxes = {
+            level: slice(*np.searchsorted(tree.level, [level, level + 1])) for level in expansions.levels
+        }
         self._starts: dict[int, int] = {}
         layout = np.zeros((len(tree.start), 2, 3), np.int64)
         layout[:, 0] = np.column_stack([tree.start, tree.start, tree.count])
@@ -91,7 +93,13 @@ class Hierarchy:
             level, leaves = batch
             expansion, rows = self.expansions.levels[level], leaves - self.boxes[level].start
             matrix, width = expansion.from_moments, self._cube.width / 2.0**level
-            cells = self.parts.coordinates, self._ranges[leaves], self._centres[leaves], width, expansion.order
+            cells = (
+                self.parts.coordinates,
+                self._ranges[leaves],
+                self._centres[leaves],
+                width,
+                expansion.order,
+            )
             for values, weights in zip(vector, self.level(vector, level), strict=True):
                 moments = np.zeros((len(rows), matrix.shape[1])) if upward else weights[rows] @ matrix
                 chebyshev.transfer(*cells, values, moments, upward=upward)
@@ -104,13 +112,17 @@ class Hierarchy:
         """Fill in the expansions, which must be zero, from the weights of the points."""
         self._transfer(job, vector, upward=True)
         for level, translation in reversed(self._up.items()):
-            for children, parents in zip(self.level(vector, level), self.level(vector, level - 1), strict=True):
+            for children, parents in zip(
+                self.level(vector, level), self.level(vector, level - 1), strict=True
+            ):
                 translation(job, children, parents)
 
     def to_leaves(self, job: Job, vector: np.ndarray) -> None:
         """Add the field at each skeleton to those of its descendants."""
         for level, translation in self._down.items():
-            for children, parents in zip(self.level(vector, level), self.level(vector, level - 1), strict=True):
+            for children, parents in zip(
+                self.level(vector, level), self.level(vector, level - 1), strict=True
+            ):
                 translation(job, parents, children)
 
     def downward(self, job: Job, vector: np.ndarray) -> None:

@@ -64,7 +64,9 @@ def _copy(parts: Parts, part: int, done: int, n: int, x: np.ndarray, run: np.nda
     for axis in range(len(parts.coordinates)):
         start = axis * parts.coordinates.shape[1] + parts.layout[part, 1] + done
         for j in range(0, n, LANES):
-            store(run, axis * _PITCH + slot + j, load(parts.coordinates, start + j) + parts.shifts[part, axis])
+            store(
+                run, axis * _PITCH + slot + j, load(parts.coordinates, start + j) + parts.shifts[part, axis]
+            )
     for column in range(len(x)):
         start = column * x.shape[1] + parts.layout[part, 0] + done
         for j in range(0, n, LANES):
@@ -91,7 +93,12 @@ def _block(code: Code, rows: np.ndarray, n: int, columns: np.ndarray, m: int, va
         apply_profile(values, 0, 4 * width, code)
         for weights in range(3, 3 + count):
             sums = weights + count
-            w0, w1, w2, w3 = rows[weights, i], rows[weights, i + 1], rows[weights, i + 2], rows[weights, i + 3]
+            w0, w1, w2, w3 = (
+                rows[weights, i],
+                rows[weights, i + 1],
+                rows[weights, i + 2],
+                rows[weights, i + 3],
+            )
             s0 = s1 = s2 = s3 = splat(0.0)
             for j in range(0, width, LANES):
                 k0, k1 = load(values, j), load(values, width + j)

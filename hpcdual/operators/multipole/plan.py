@@ -71,5 +71,3 @@ def _union(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     stops = np.maximum.accumulate(stops[order])
     starts = np.maximum(starts[order], np.concatenate([[0], stops[:-1]]))
     return concatenate_ranges(starts, stops - starts)
-
-

@@ -23,7 +23,9 @@ class TensorLeaves:
         for axis, cell in enumerate(cells):
             self._ranges[:, spare + axis] = np.searchsorted(cell, leaves[:, axis, None] + [0, 1])
         width = cube.width / 2**self.level
-        self._local = [2 * ((x - x0) / width - c) - 1 for x, x0, c in zip(axes, cube.corner, cells, strict=True)]
+        self._local = [
+            2 * ((x - x0) / width - c) - 1 for x, x0, c in zip(axes, cube.corner, cells, strict=True)
+        ]
         self._axes = tuple([np.zeros(1)] * spare + [np.ascontiguousarray(axis) for axis in axes])
 
     def points(self) -> np.ndarray:

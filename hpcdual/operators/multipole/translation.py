@@ -41,7 +41,9 @@ class Translation:
     M is matrix `codes[i] // 2`, transposed if the code is odd. It acts on the leading entries of rows.
     """
 
-    def __init__(self, matrices: Matrices, targets: np.ndarray, sources: np.ndarray, codes: np.ndarray) -> None:
+    def __init__(
+        self, matrices: Matrices, targets: np.ndarray, sources: np.ndarray, codes: np.ndarray
+    ) -> None:
         self._matrices, self._kinds = matrices, 2 * len(matrices.layout)
         groups = (targets.astype(np.int64) >> _BLOCK_BITS) * self._kinds + codes
         blocks = int(targets.max(initial=0) >> _BLOCK_BITS) + 1

@@ -33,7 +33,9 @@ class Cholesky:
         structure = self.structure
         if self._job.team.is_root:
             lower = permuted_lower(upper, structure.order)
-            offsets, rows, values = by_major(lower.coords[1], lower.coords[0], lower.data, len(structure.order))
+            offsets, rows, values = by_major(
+                lower.coords[1], lower.coords[0], lower.data, len(structure.order)
+            )
 
         def share(rank: int) -> Columns:
             counts = np.diff(offsets) * np.repeat(self.schedule.owners == rank, np.diff(structure.starts))
@@ -53,7 +55,10 @@ class Cholesky:
             for node in nodes:
                 front, start, stop = structure.front(node), *structure.starts[node : node + 2]
                 places[front], k = np.arange(len(front)), stop - start
-                panel, update = np.zeros((len(front), k), type(shift)), np.zeros((len(front) - k,) * 2, type(shift))
+                panel, update = (
+                    np.zeros((len(front), k), type(shift)),
+                    np.zeros((len(front) - k,) * 2, type(shift)),
+                )
                 add_columns(columns[0][start : stop + 1], *columns[1:], places, panel)
                 panel.flat[: k * k : k + 1] += shift
                 sound = not job.stop_requested
@@ -61,7 +66,10 @@ class Cholesky:
                     if (arrived := updates.pop(child)) is not None:
                         extend_add(arrived, places[structure.below(child)], panel, update)
                     sound, arrived = sound and arrived is not None, None
-                self.panels[node], updates[node] = panel, update if sound and eliminate(panel, update) else None
+                self.panels[node], updates[node] = (
+                    panel,
+                    update if sound and eliminate(panel, update) else None,
+                )
                 done[0] += structure.flops[node] / total
                 job.reporter.progress(done[0], f"{done[0]:.0%} of rank 0's part of the factor")
 
@@ -106,7 +114,9 @@ class Cholesky:
             for node in independent:
                 forward(x, node)
             for node in self.schedule.top:
-                x[starts[node] : starts[node + 1]] = self._sum(x[starts[node] : starts[node + 1]]) * mine[node]
+                x[starts[node] : starts[node + 1]] = (
+                    self._sum(x[starts[node] : starts[node + 1]]) * mine[node]
+                )
                 if mine[node]:
                     forward(x, node)
             for node in reversed(self.schedule.top):
@@ -120,7 +130,9 @@ class Cholesky:
         return solution
 
     def diagonal_sum(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
-        return float(self._job.team.sum(sum(function(panel.diagonal()).sum() for panel in self.panels.values())))
+        return float(
+            self._job.team.sum(sum(function(panel.diagonal()).sum() for panel in self.panels.values()))
+        )
 
     def inverse_panels(self) -> dict[int, np.ndarray]:
         """S⁻¹ on the places of this rank's panels, from the roots down."""
@@ -148,7 +160,13 @@ class Cholesky:
         parts = []
         for node, panel in panels.items():
             rows, columns = np.nonzero(np.tril(self.panels[node]))
-            parts.append((panel[rows, columns], self.structure.front(node)[rows], self.structure.starts[node] + columns))
+            parts.append(
+                (
+                    panel[rows, columns],
+                    self.structure.front(node)[rows],
+                    self.structure.starts[node] + columns,
+                )
+            )
         return self._collect(parts)
 
     def on_matrix_pattern(self, panels: dict[int, np.ndarray], columns: Columns) -> Any:
@@ -156,8 +174,17 @@ class Cholesky:
         parts = []
         for node, panel in panels.items():
             offsets = columns[0][self.structure.starts[node] : self.structure.starts[node + 1] + 1]
-            rows, local = columns[1][offsets[0] : offsets[-1]], np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
-            parts.append((panel[np.searchsorted(self.structure.front(node), rows), local], rows, self.structure.starts[node] + local))
+            rows, local = (
+                columns[1][offsets[0] : offsets[-1]],
+                np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)),
+            )
+            parts.append(
+                (
+                    panel[np.searchsorted(self.structure.front(node), rows), local],
+                    rows,
+                    self.structure.starts[node] + local,
+                )
+            )
         return self._collect(parts)
 
     def _collect(self, parts: list[Any]) -> Any:
@@ -166,4 +193,6 @@ class Cholesky:
         return coo_array((values, (rows, columns)), shape=(len(self.structure.order),) * 2)
 
     def unpermuted(self, lower: Any) -> Any:
-        return coo_array((lower.data, tuple(self.structure.order[index] for index in lower.coords)), shape=lower.shape)
+        return coo_array(
+            (lower.data, tuple(self.structure.order[index] for index in lower.coords)), shape=lower.shape
+        )

@@ -12,7 +12,9 @@ from hpcdual.native.lapack import LEFT, PLAIN, TRANSPOSED, UPPER, at, dpotrf, ds
 
 
 @jit
-def add_columns(offsets: np.ndarray, rows: np.ndarray, values: np.ndarray, places: np.ndarray, panel: np.ndarray) -> None:
+def add_columns(
+    offsets: np.ndarray, rows: np.ndarray, values: np.ndarray, places: np.ndarray, panel: np.ndarray
+) -> None:
     for j in range(len(offsets) - 1):
         for k in range(offsets[j], offsets[j + 1]):
             panel[places[rows[k]], j] += values[k]

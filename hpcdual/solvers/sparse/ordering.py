@@ -31,7 +31,9 @@ def nested_dissection(upper: Any, blocks: np.ndarray) -> np.ndarray:
     if upper.nnz <= _MOST_EDGES:
         return _dissect(csr_array((np.ones(upper.nnz, bool), (rows, columns)), shape=upper.shape))
     degrees = np.bincount(rows, minlength=len(blocks)) + np.bincount(columns, minlength=len(blocks))
-    _, groups, sizes = np.unique(blocks * 256 + (2 * np.log2(degrees)).astype(int), return_inverse=True, return_counts=True)
+    _, groups, sizes = np.unique(
+        blocks * 256 + (2 * np.log2(degrees)).astype(int), return_inverse=True, return_counts=True
+    )
     groups = groups.astype(np.int32)
     graph = csr_array((np.ones(upper.nnz, bool), (groups[rows], groups[columns])), shape=(len(sizes),) * 2)
     return np.lexsort((degrees, np.argsort(_dissect(graph, sizes))[groups]))

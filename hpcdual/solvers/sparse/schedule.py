@@ -19,7 +19,10 @@ class Schedule:
     @classmethod
     def of(cls, structure: Structure, ranks: int, threads: int) -> "Schedule":
         """Split the heaviest subtree until the rest can be dealt evenly."""
-        work, first = structure.flops + 30.0 * np.diff(structure.offsets) ** 2.0 + 1e6, np.arange(len(structure))
+        work, first = (
+            structure.flops + 30.0 * np.diff(structure.offsets) ** 2.0 + 1e6,
+            np.arange(len(structure)),
+        )
         for node, parent in enumerate(structure.parents.tolist()):
             if parent >= 0:
                 work[parent] += work[node]
@@ -47,7 +50,9 @@ class Schedule:
     def peak_entries(self, structure: Structure, rank: int) -> float:
         """Of the factor and the update matrices that wait for their parents."""
         updates, held, peak = np.diff(structure.offsets) ** 2.0, 0.0, 0.0
-        own = [node for nodes in self.subtrees[rank] for node in nodes] + [n for n in self.top if self.owners[n] == rank]
+        own = [node for nodes in self.subtrees[rank] for node in nodes] + [
+            n for n in self.top if self.owners[n] == rank
+        ]
         for node in own:
             arriving = sum(updates[child] for child in structure.children[node] if self.owners[child] != rank)
             held += structure.stored[node] + updates[node] + arriving

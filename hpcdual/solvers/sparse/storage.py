@@ -19,7 +19,9 @@ def save_factor(job: Job, factor: Cholesky, folder: Path, identity: str) -> None
     job.team.on_root(lambda: [path.unlink() for path in folder.glob(f"{prefix}*.h5")])
     shards = np.cumsum(structure.stored[own]) // _SHARD_ENTRIES
     with job.team.together():
-        for run in np.split(own, np.flatnonzero((np.diff(own) > 1) | (np.diff(shards) > 0)) + 1) if len(own) else ():
+        for run in (
+            np.split(own, np.flatnonzero((np.diff(own) > 1) | (np.diff(shards) > 0)) + 1) if len(own) else ()
+        ):
             panels = {str(node): factor.panels[node] for node in run}
             write_piece(folder / f"{prefix}-{run[0]}-{run[-1]}.h5", identity, panels)
     arrays = {field.name: getattr(structure, field.name) for field in fields(structure)}

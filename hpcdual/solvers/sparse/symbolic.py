@@ -62,10 +62,14 @@ def permuted_lower(upper: Any, order: np.ndarray) -> Any:
     """The lower triangle, as COO, with the unknowns in the given order."""
     position = np.argsort(order).astype(np.int32)
     rows, columns = position[upper.coords[0]], position[upper.coords[1]]
-    return type(upper)((upper.data, (np.maximum(rows, columns), np.minimum(rows, columns))), shape=upper.shape)
+    return type(upper)(
+        (upper.data, (np.maximum(rows, columns), np.minimum(rows, columns))), shape=upper.shape
+    )
 
 
-def by_major(major: np.ndarray, minor: np.ndarray, values: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def by_major(
+    major: np.ndarray, minor: np.ndarray, values: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Compressed rows or columns, unsorted within each. SciPy would sort them, at several times the cost."""
     offsets = np.concatenate([[0], np.cumsum(np.bincount(major, minlength=n))])
     indices, data = np.empty_like(minor), np.empty_like(values)
@@ -74,14 +78,28 @@ def by_major(major: np.ndarray, minor: np.ndarray, values: np.ndarray, n: int) -
 
 
 @jit
-def _scatter(major: np.ndarray, minor: np.ndarray, values: np.ndarray, cursors: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
+def _scatter(
+    major: np.ndarray,
+    minor: np.ndarray,
+    values: np.ndarray,
+    cursors: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+) -> None:
     for k in range(len(major)):
         slot = cursors[major[k]]
         indices[slot], data[slot], cursors[major[k]] = minor[k], values[k], slot + 1
 
 
 @jit
-def _tree_and_counts(offsets: np.ndarray, columns: np.ndarray, parents: np.ndarray, counts: np.ndarray, marks: np.ndarray, most: float) -> bool:
+def _tree_and_counts(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    parents: np.ndarray,
+    counts: np.ndarray,
+    marks: np.ndarray,
+    most: float,
+) -> bool:
     """Row i of L is the union of the paths from the entries of row i of A up to i. False once L outgrows `most`."""
     total = 0
     for i in range(len(parents)):
@@ -144,13 +162,28 @@ def analyse(upper: Any, order: np.ndarray, most_entries: float) -> Structure | N
     pattern = csr_array((np.ones(len(columns), bool), nodes[columns], offsets), shape=(n, len(above)))[final]
     sizes = np.append(0, np.cumsum(counts[tops[sequence]]))
     rows = np.empty(sizes[-1], np.int64)
-    _list_rows(pattern.indptr, pattern.indices, above, nodes[final], sizes.copy(), np.full(len(above), -1), rows)
-    return Structure(order[final], starts, above, sizes, rows, np.add.reduceat(counts[final] + 1, starts[:-1], dtype=np.int64))
+    _list_rows(
+        pattern.indptr, pattern.indices, above, nodes[final], sizes.copy(), np.full(len(above), -1), rows
+    )
+    return Structure(
+        order[final],
+        starts,
+        above,
+        sizes,
+        rows,
+        np.add.reduceat(counts[final] + 1, starts[:-1], dtype=np.int64),
+    )
 
 
 @jit
 def _list_rows(
-    offsets: np.ndarray, nodes: np.ndarray, parents: np.ndarray, own: np.ndarray, cursors: np.ndarray, marks: np.ndarray, rows: np.ndarray
+    offsets: np.ndarray,
+    nodes: np.ndarray,
+    parents: np.ndarray,
+    own: np.ndarray,
+    cursors: np.ndarray,
+    marks: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
     """The same paths as for the counts, now through supernodes."""
     for i in range(len(own)):

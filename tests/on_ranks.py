@@ -1,0 +1,103 @@
+"""Run by test_ranks.py under mpirun: computes many things, and saves them from the last rank."""
+
+import sys
+
+import numpy as np
+from support import clustered, plain_fit, smooth, uniform
+
+import hpcdual
+from hpcdual import gridding
+from hpcdual.geometry.grid import Grid
+from hpcdual.model import predict, predict_gradient
+from hpcdual.operators import field
+from hpcdual.parallel import team
+from hpcdual.parallel.job import Job
+from hpcdual.parallel.launch import world
+
+KERNEL = hpcdual.Matern(1.5, 0.2)
+SIZES = {1: 700, 2: 2100, 3: 600}
+PRECONDITIONERS = "multiscale", "cholesky", "sqrt", "lagrange"
+
+
+def problem(dim):
+    points = np.vstack([uniform(SIZES[dim], dim), uniform(20, dim)])  # with repeats
+    return points, smooth(points) + 0.01 * uniform(len(points), 1, 2)[:, 0], uniform(30, dim, 1)
+
+
+def fits(comm):
+    for dim in SIZES:
+        points, values, targets = problem(dim)
+        for method in PRECONDITIONERS:
+            yield (
+                f"fit {dim} {method}",
+                plain_fit(points, values, KERNEL, preconditioner=method, comm=comm)(targets),
+            )
+    points, values, targets = problem(2)
+    yield "fit three sites", plain_fit(points[:3], values[:3], KERNEL, trend="constant", comm=comm)(targets)
+    for options in ({"solver": "dense"}, {"solver": "samplet", "trend": "linear"}):
+        yield f"fit {options}", plain_fit(points[:900], values[:900], KERNEL, comm=comm, **options)(targets)
+    chosen = hpcdual.fit(points[:400], values[:400], comm=comm)
+    yield "same selection", np.append(chosen.kernel.length_scale, chosen.regularization)
+
+
+def matrices(comm):
+    lattice = np.indices((40, 40)).reshape(2, -1).T / 40
+    for method, footprint in (
+        ("multiscale", {}),
+        ("cholesky", {"radius": 0.05}),
+        ("lagrange", {"neighbors": 6}),
+    ):
+        factor = hpcdual.preconditioner(
+            lattice, KERNEL, regularization=0.1, method=method, comm=comm, **footprint
+        ).factor
+        yield f"same pattern {method}", factor.indices
+    for method, n, dim in (
+        ("fmm", 7000, 3),
+        ("fmm", 9000, 2),
+        ("aca", 3000, 3),
+        ("samplet", 1500, 2),
+        ("dense", 500, 4),
+    ):
+        operator = hpcdual.kernel_operator(
+            clustered(n, dim), KERNEL, method=method, tolerance=1e-4, comm=comm
+        )
+        yield f"product {method} {dim}", operator @ (uniform(n, 2) - 0.5)
+    points = uniform(2500, 2)
+    matrix = hpcdual.SampletMatrix(points, KERNEL, regularization=0.05, moments=3, threshold=1e-3, comm=comm)
+    yield "same samplet basis", matrix.basis.transform(smooth(points))
+    yield "same samplet matrix", matrix.to_scipy().data
+    yield "samplet solve", np.append(matrix.solve(smooth(points)), matrix.log_determinant())
+    yield "samplet inverse", matrix.selected_inverse() @ points
+    yield "samplet power", matrix.power(0.3, points, tolerance=1e-3)
+    yield "samplet sparse power", matrix.sparse_power(-0.5, tolerance=1e-3) @ points
+    yield (
+        "errors",
+        list(
+            hpcdual.dual_pair(
+                "localized_lagrange", points[:500], KERNEL, regularization=0.1, kappa=1, comm=comm
+            )
+            .errors()
+            .values()
+        ),
+    )
+
+
+def evaluation(comm):
+    field.DIRECT_PAIRS[2] = 0
+    points = clustered(6000, 2)
+    model, targets = plain_fit(points, smooth(points), KERNEL, comm=comm), uniform(3000, 2)
+    with Job(comm).running() as job:
+        yield "fit values", job.team.broadcast(predict(job, model, targets))
+        yield "fit gradients", job.team.broadcast(predict_gradient(job, model, targets))
+        yield (
+            "fit grid",
+            job.team.broadcast(gridding.grid_array(job, model, Grid.over(np.zeros(2), np.ones(2), 90), 1e-8)),
+        )
+
+
+if __name__ == "__main__":
+    communicator = world()
+    team.CHUNK_BYTES = 4096  # Almost every message is cut, as those above 2 GiB are.
+    results = {name: value for part in (fits, matrices, evaluation) for name, value in part(communicator)}
+    if communicator is None or communicator.rank == communicator.size - 1:
+        np.savez(sys.argv[1], **results)

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+from support import clustered, uniform
+
+import hpcdual
+from hpcdual.geometry.neighbours import Finder
+from hpcdual.geometry.ordering import coarse_to_fine, search_radii
+from hpcdual.geometry.sites import Sites
+from hpcdual.geometry.tree import build_tree
+from hpcdual.operators.multipole.interactions import find_interactions
+from hpcdual.parallel.team import Team
+
+
+@st.composite
+def awkward_sites(draw):
+    """Clumps, lattices with many ties, lines, and heaps of copies."""
+    n, dim, seed = draw(st.integers(1, 400)), draw(st.integers(1, 3)), draw(st.integers(0, 99))
+    points = draw(st.sampled_from([uniform, clustered]))(n, dim, seed)
+    points = np.floor(points * draw(st.sampled_from([2, 16, 2**24])))
+    points[:, draw(st.integers(1, 3)) :] = 0
+    points[: draw(st.integers(0, n))] = points[0]
+    return Sites(Team(), points.T.copy())
+
+
+@given(awkward_sites(), st.integers(1, 40))
+def test_nearest_earlier_sites_match_brute_force(sites, count):
+    points, keys = sites.whole.points, sites.whole.keys
+    turns = coarse_to_fine(points, keys, sites.cube)
+    assert sorted(turns) == list(range(sites.n))
+    finder, radii = Finder(points, keys, turns), search_radii(points, turns, count)
+    found, squares = (
+        finder.search(points, count=count, before=turns),
+        cdist(points.T, points.T, "sqeuclidean"),
+    )
+    half = sites.n // 2 + 1
+    halo = finder.cover(0, half, radii[:half], turns[:half], count)
+    for i in range(sites.n):
+        earlier = np.flatnonzero(turns < turns[i])
+        expected = np.sort(earlier[np.argsort(squares[i, earlier], kind="stable")[:count]])
+        assert found.indices[found.offsets[i] : found.offsets[i + 1]].tolist() == expected.tolist()
+        assert i >= half or set(expected[expected >= half]) <= set(halo)
+
+
+@given(awkward_sites(), st.integers(1, 20), st.booleans())
+def test_interactions_cover_each_pair_once(sites, leaf_size, mutual):
+    tree = build_tree(sites.whole.keys, sites.cube.dim, leaf_size)
+    other = tree if mutual else build_tree(sites.whole.keys, sites.cube.dim, 3)
+    near, far = find_interactions(tree, None if mutual else other, np.tile([4.0, 10.0], (64, 1)), 2.0)
+    covered = np.zeros((sites.n, sites.n), int)
+    for a, b in np.vstack([near >> 1, far]):
+        rows, columns = (slice(t.start[k], t.start[k] + t.count[k]) for t, k in ((tree, a), (other, b)))
+        covered[rows, columns] += 1
+        covered[columns, rows] += mutual and a != b
+    assert (covered == 1).all()
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 5])
+def test_distances_and_footprints(dim):
+    points = clustered(500, dim)
+    distances = cdist(points, points)
+    nearest = np.sort(distances, axis=0)
+    assert hpcdual.fill_distance(points) == pytest.approx(nearest[1].max())
+    assert hpcdual.separation_radius(points) == pytest.approx(nearest[1].min() / 2)
+    assert (hpcdual.footprint_pattern(points, radius=0.05).toarray() == (distances <= 0.05)).all()
+    assert (hpcdual.footprint_pattern(points, neighbors=7).toarray() == (distances <= nearest[7])).all()

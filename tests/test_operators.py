@@ -1,0 +1,83 @@
+"""One contract for all operators."""
+
+import numpy as np
+import pytest
+from support import clustered, uniform
+
+import hpcdual
+from hpcdual.geometry.sites import Sites
+from hpcdual.operators.aca import HierarchicalMatrix
+from hpcdual.operators.dense import exact_rows
+from hpcdual.operators.fmm import FastMultipole
+
+KERNELS = [hpcdual.Matern(0.5, 0.1), hpcdual.Matern(1.0, 1.0), hpcdual.Gaussian(0.05)]
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=["rough", "long", "gaussian"])
+@pytest.mark.parametrize(("dim", "n"), [(1, 1500), (2, 3000), (3, 6500)])
+@pytest.mark.parametrize("method", ["fmm", "aca", "samplet", "dense"])
+def test_products_are_accurate_symmetric_and_linear(method, dim, n, kernel):
+    points = clustered(n // 4 if method == "samplet" else n, dim)
+    x = np.random.default_rng(0).standard_normal((len(points), 2))
+    operator = hpcdual.kernel_operator(points, kernel, regularization=0.5, method=method, tolerance=1e-5)
+    y = operator @ x
+    assert np.std(y[::9] - kernel(points[::9], points) @ x - 0.5 * x[::9]) <= 5e-5
+    assert x[:, 0] @ y[:, 1] == pytest.approx(
+        x[:, 1] @ y[:, 0], abs=1e-13 * np.linalg.norm(x) * np.linalg.norm(y)
+    )
+    np.testing.assert_allclose(operator @ (x @ [2, 3]), y @ [2, 3], atol=1e-9)
+
+
+@pytest.mark.parametrize("make", [FastMultipole, HierarchicalMatrix])
+@pytest.mark.parametrize(
+    ("dim", "tolerances"), [(1, (1e-4, 1e-11)), (2, (1e-4, 1e-7, 1e-11)), (3, (1e-3, 1e-6))]
+)
+def test_the_error_follows_the_tolerance(job, make, dim, tolerances):
+    kernel = hpcdual.Matern(0.8, 0.2)
+    sites, rows = Sites(job.team, kernel._scale(uniform(12_000, dim))), np.arange(0, 12_000, 40)
+    x = sites.random(0)
+    for tolerance in tolerances:
+        error = np.std(
+            make(job, sites, kernel._profile, tolerance)(x)[:, rows]
+            - exact_rows(job, sites, kernel._profile, x, rows)
+        )
+        assert 1e-4 * tolerance < error < 2 * tolerance
+
+
+@pytest.mark.parametrize("make", [FastMultipole, HierarchicalMatrix])
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_kernel_that_is_one_everywhere_sums_the_weights(job, make, dim):
+    kernel, weights = (
+        hpcdual.Gaussian(1e12),
+        np.random.default_rng(0).integers(1, 99, (1, 2000)).astype(float),
+    )
+    operator = make(
+        job, Sites(job.team, kernel._scale(clustered(2000, dim))), kernel._profile, 1e-8, leaf_size=12
+    )
+    np.testing.assert_allclose(operator(weights), weights.sum(), rtol=1e-12)
+
+
+def test_work_grows_linearly():
+    details = [
+        hpcdual.kernel_operator(uniform(n, 2), hpcdual.Matern(0.5, 0.1), tolerance=1e-6).details
+        for n in (8000, 128_000)
+    ]
+    for key in ("kernel_evaluations", "translation_flops"):
+        assert 8 < details[1][key] / details[0][key] < 26
+
+
+def test_aca_reports_its_compression_and_refuses_what_does_not_fit():
+    points, kernel = uniform(20_000, 3), hpcdual.Matern(0.5, 0.1)
+    details = hpcdual.kernel_operator(points[:8000, :2], kernel, method="aca", tolerance=1e-5).details
+    assert 0.02 < details["compression_rate"] < 0.25
+    assert 0 < details["error"] < 1e-5
+    with pytest.raises(hpcdual.InputError, match=r"aca matrix would take about .* MB.*fmm"):
+        hpcdual.fit(
+            points,
+            points[:, 0],
+            kernel=kernel,
+            regularization=0.1,
+            operator="aca",
+            preconditioner="none",
+            memory_per_rank="100MB",
+        )

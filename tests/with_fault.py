@@ -1,0 +1,56 @@
+"""The command line, with one fault injected. Usage: with_fault.py FAULT MODULE:FUNCTION CALL RANK ARGUMENTS..."""
+
+import contextlib
+import importlib
+import itertools
+import os
+import resource
+import signal
+import sys
+
+from hpcdual import gridding
+from hpcdual.cli import main
+from hpcdual.parallel.job import Job
+from hpcdual.parallel.launch import world
+
+
+def strike(fault):
+    if fault == "raise":
+        raise ZeroDivisionError("injected")
+    if fault == "limit":
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+    elif fault.startswith("fill="):
+        with contextlib.suppress(OSError), open(fault[5:], "wb", buffering=0) as file:
+            for _ in range(10_000):
+                file.write(bytes(2**14))
+    else:
+        os.kill(os.getpid(), getattr(signal, fault))
+
+
+def inject(fault, place, call):
+    """`place` is a function, struck at a call, or a stage, struck as it begins."""
+    calls = itertools.count(1)
+    owner, name = Job, "stage"
+    if ":" in place:
+        module, path = place.split(":")
+        *classes, name = path.split(".")
+        owner = (
+            getattr(importlib.import_module(module), classes[0])
+            if classes
+            else importlib.import_module(module)
+        )
+    original = getattr(owner, name)
+
+    def faulty(*arguments, **keywords):
+        if (":" in place or arguments[1] == place) and next(calls) == call:
+            strike(fault)
+        return original(*arguments, **keywords)
+
+    setattr(owner, name, faulty)
+
+
+if __name__ == "__main__":
+    gridding.TILE_EDGES[2] = 10
+    if (world().rank if world() else 0) == int(sys.argv[4]):
+        inject(sys.argv[1], sys.argv[2], int(sys.argv[3]))
+    sys.exit(main(sys.argv[5:]))
