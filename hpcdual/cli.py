@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="hpcdual",
         description="Kernel interpolation and ridge regression on large scattered data.",
-        epilog="Exit status: 0 done, 2 bad input, 3 not converged, 75 stopped and resumable, 1 anything else.",
+        epilog="Exit status: 0 done, 2 bad input, 3 not converged, 75 stopped and resumable, 1 other.",
     )
     parser.add_argument("--version", action="version", version=f"hpcdual {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)

@@ -51,7 +51,7 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
             raise InputError("geographic data take one kernel.length_scale, in kilometres, and no anisotropy")
     if samples.noise is not None and samples.values.shape[1] > 1:
         raise InputError("noise belongs to one value column: fit the columns one by one")
-    replace(recipe.kernel, **placeholders(recipe.kernel))._metric(dim)  # type: ignore[type-var]
+    recipe.kernel._with(**placeholders(recipe.kernel))._metric(dim)
     check_feasible(len(samples), dim, recipe.methods, job.memory, job.team.size * job.threads)
     if not isinstance(recipe.kernel.length_scale, tuple):
         samples.warn_if_stretched(job)
@@ -74,8 +74,16 @@ def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[st
     from hpcdual.selection.search import select
 
     with job.stage("select"):
-        chosen = select(job, samples, recipe.kernel, recipe.regularization, recipe.variance,
-                        degree=DEGREES[recipe.trend], anisotropy=recipe.anisotropy, seed=recipe.seed)  # fmt: skip
+        chosen = select(
+            job,
+            samples,
+            recipe.kernel,
+            recipe.regularization,
+            recipe.variance,
+            degree=DEGREES[recipe.trend],
+            anisotropy=recipe.anisotropy,
+            seed=recipe.seed,
+        )
     variance = chosen.variance if noisy else recipe.variance
     return replace(
         recipe, kernel=chosen.kernel, regularization=chosen.regularization, variance=variance
@@ -109,7 +117,7 @@ def fit_model(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -> t
         return Model(
             kernel=recipe.kernel,
             points=samples.points,
-            coefficients=coefficients.T,
+            coefficients=coefficients[0] if len(coefficients) == 1 else coefficients.T,
             regularization=float(shift) if np.ndim(shift) == 0 else shift,
             variance=np.full(len(spread), recipe.variance) if recipe.variance else estimate,
             geographic=samples.geographic,

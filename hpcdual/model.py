@@ -160,7 +160,10 @@ def predict(job: Job, model: Model, points: np.ndarray, tolerance: float | None 
 def predict_gradient(
     job: Job, model: Model, points: np.ndarray, tolerance: float | None = None
 ) -> np.ndarray:
-    """As `predict`, with shape (M, c, d): ∇Σ α_j φ(|x - x_j|) = x Σ α_j g_j - Σ α_j x_j g_j for g = φ'(r)/r."""
+    """As `predict`, with shape (M, c, d).
+
+    With g = φ'(r)/r, the gradient of Σ α_j φ(|x - x_j|) is x Σ α_j g_j - Σ α_j x_j g_j: d + 1 plain sums.
+    """
     team = job.team
 
     def problem() -> tuple[Sources, np.ndarray, float]:

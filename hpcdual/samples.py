@@ -66,7 +66,8 @@ class Samples:
             raise InputError(f"{self.source}: no row has a value in every value column")
         if missing.any():
             job.warn(
-                f"{self.source}: left out {missing.sum():,} rows without a value (row {list_rows(self.rows[missing])})"
+                f"{self.source}: left out {missing.sum():,} rows without a value (row "
+                f"{list_rows(self.rows[missing])})"
             )
             samples = self.take(~missing)
         if samples.noise is not None and (bad := ~(np.isfinite(samples.noise) & (samples.noise >= 0))).any():
@@ -91,7 +92,8 @@ class Samples:
         if len(conflicts):
             pairs = "; ".join(f"{self.rows[earlier[k]]} and {self.rows[later[k]]}" for k in conflicts[:5])
             raise InputError(
-                f"{self.source}: rows {pairs} have the same position and different values ({len(conflicts):,} "
+                f"{self.source}: rows {pairs} have the same position and different values "
+                f"({len(conflicts):,} "
                 "such pairs), which no interpolant can match: set a positive regularization, or remove them"
             )
         if not len(later):

@@ -68,11 +68,11 @@ class Solver:
         )
         self._sizes = np.where(self._sizes > rounding, self._sizes, np.maximum(team.norm(self._right), 1))
         self._operator: Operator | None = None
-        self._tolerance = _TIGHTEST
+        self._tolerance, self._jitter = _TIGHTEST, 0.0
 
     def _product(self, x: np.ndarray) -> np.ndarray:
         assert self._operator is not None
-        return self._operator(x) + self._system.shift * x
+        return self._operator(x) + (self._system.shift + self._jitter) * x
 
     def _use_operator(self, tolerance: float) -> None:
         self._tolerance, self._operator = max(tolerance, _TIGHTEST), None
@@ -163,6 +163,8 @@ class Solver:
         with job.stage("preconditioner"):
             preconditioner = make_preconditioner(system, methods, len(self._right), self._storage.shards)
             self._precondition = self._constraint.precondition(preconditioner)
+            # A matrix that is singular to rounding would break the iteration, so it gets the jitter too.
+            self._jitter = preconditioner.details.get("jitter", 0.0)
             checkpoints = self._checkpoints(values_identity)
             resumed = checkpoints.load() if checkpoints else None
             state, tolerance = resumed or (

@@ -135,7 +135,7 @@ class Uncertainty:
         return np.sqrt(self._model.variance[:, None] * (variances + noise * self._model._noise))
 
     def leave_one_out(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Some sites' values (c, rows) kriged from their neighbours alone, and the spread to expect of the errors."""
+        """Some sites' values (c, rows) kriged from their neighbours, and the errors to expect."""
         model, positions = self._model, np.empty_like(self._order)
         positions[self._order] = np.arange(len(positions))
         own = positions[rows]

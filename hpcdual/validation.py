@@ -18,7 +18,10 @@ _MOST_INTERVALS = 4000  # In each fold. That many fix the coverage to 0.2%.
 
 @dataclass(frozen=True)
 class Predictions:
-    """Withheld values and their predictions (n, c). `spread` is the expected error, NaN where not computed."""
+    """Withheld values and their predictions (n, c).
+
+    `spread` is the expected error, NaN where not computed.
+    """
 
     observed: np.ndarray
     predicted: np.ndarray

@@ -104,7 +104,7 @@ def test_evaluate(project):
             "200,000 sites",
         ),
         ({"data": {"uniform": {"n": 3e6}}, "memory_per_rank": "300MB"}, "raise memory_per_rank"),
-        ({"solver": "samplet", "samplets": {"threshold": 1}}, "samplets.threshold"),
+        ({"solver": "samplet", "samplets": {"threshold": 0.01}}, "samplets.threshold"),
         ({"output": "data.csv/out"}, "not a folder"),
     ],
     ids=range(11),

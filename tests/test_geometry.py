@@ -51,7 +51,7 @@ def test_interactions_cover_each_pair_once(sites, leaf_size, mutual):
     near, far = find_interactions(tree, None if mutual else other, np.tile([4.0, 10.0], (64, 1)), 2.0)
     covered = np.zeros((sites.n, sites.n), int)
     for a, b in np.vstack([near >> 1, far]):
-        rows, columns = (slice(t.start[k], t.start[k] + t.count[k]) for t, k in ((tree, a), (other, b)))
+        rows, columns = (slice(t.start[k], t.start[k] + t.size[k]) for t, k in ((tree, a), (other, b)))
         covered[rows, columns] += 1
         covered[columns, rows] += mutual and a != b
     assert (covered == 1).all()

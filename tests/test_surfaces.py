@@ -70,7 +70,8 @@ def test_ply_with_triangle_strips(tmp_path, binary):
         np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], "<f4"),
         np.array([9, 0, 2, 1, 3, -1, 1, 3, 0, 2], "<i4"),
     )
-    header = f"ply\nformat {'binary_little_endian' if binary else 'ascii'} 1.0\nelement vertex 4\nproperty float x\nproperty float y\n"
+    header = f"ply\nformat {'binary_little_endian' if binary else 'ascii'} 1.0\n"
+    header += "element vertex 4\nproperty float x\nproperty float y\n"
     header += "property float z\nelement tristrips 1\nproperty list int int vertex_indices\nend_header\n"
     text = "".join(" ".join(map(str, row)) + "\n" for row in (*corners, strips))
     (tmp_path / "strips.ply").write_bytes(

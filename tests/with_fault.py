@@ -1,4 +1,7 @@
-"""The command line, with one fault injected. Usage: with_fault.py FAULT MODULE:FUNCTION CALL RANK ARGUMENTS..."""
+"""The command line, with one fault injected.
+
+Usage: with_fault.py FAULT MODULE:FUNCTION CALL RANK ARGUMENTS...
+"""
 
 import contextlib
 import importlib

@@ -87,7 +87,7 @@ def fit(
             job, samples, recipe, Storage(shards=None if shards is None else Path(shards))
         )
         if team.is_root:
-            coefficients = model.coefficients[:, 0] if np.ndim(values) == 1 else model.coefficients
+            coefficients = model.coefficients.reshape(-1, *np.shape(values)[1:])
             info = info | ({"selection": selection} if selection else {})
             model = replace(model, points=model.points.copy(), coefficients=coefficients, info=info)
         model = team.broadcast(model)

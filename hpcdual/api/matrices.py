@@ -70,7 +70,7 @@ def kernel_operator(
             validate(Methods, {"operator": {"method": method, "tolerance": tolerance}}),
             as_sites(job, points),
         )
-        check_feasible(*sites.shape, methods, job.memory, job.team.size * job.threads)
+        check_feasible(len(sites), sites.shape[1], methods, job.memory, job.team.size * job.threads)
         system = make_system(job, sites, kernel, regularization)
         operator = make_operator(system, methods, methods.operator.tolerance or 1e-8)
 

@@ -22,9 +22,17 @@ _FOOTPRINT_METHODS = {
 
 class _Choice(Section):
     name: Literal[
-        "lagrange", "power", "newton", "cutoff_lagrange", "localized_lagrange", "localized_newton", "localized_sqrt",
-        "multiscale", "samplets", "orthonormal_samplets",
-    ]  # fmt: skip
+        "lagrange",
+        "power",
+        "newton",
+        "cutoff_lagrange",
+        "localized_lagrange",
+        "localized_newton",
+        "localized_sqrt",
+        "multiscale",
+        "samplets",
+        "orthonormal_samplets",
+    ]
     gamma: Real | None = None
     tolerance: Fraction = 1e-10
 

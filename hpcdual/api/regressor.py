@@ -44,7 +44,7 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
-        """As in `GaussianProcessRegressor` with a `WhiteKernel`, the standard deviation includes the noise."""
+        """As in `GaussianProcessRegressor` with a `WhiteKernel`, the deviation includes the noise."""
         check_is_fitted(self)
         points = validate_data(self, X, reset=False)
         return (

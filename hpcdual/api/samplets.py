@@ -1,4 +1,7 @@
-"""Samplet bases, compressed matrices and their factors. With `comm`, all that needs a kernel is collective."""
+"""Samplet bases, compressed matrices and their factors.
+
+With `comm`, all that needs a kernel is collective.
+"""
 
 import copy
 import functools
@@ -37,9 +40,9 @@ class SampletBasis:
         with python_job(comm) as job:
             sites = as_sites(job, points, 3)
             parameters = Parameters.of(
-                validate(SampletSettings, {"moments": moments, "degree": 1}), *sites.shape, 1.0
+                validate(SampletSettings, {"moments": moments, "degree": 1}), len(sites), sites.shape[1], 1.0
             )
-            check_size(job, *sites.shape, parameters)
+            check_size(job, len(sites), sites.shape[1], parameters)
             ordered = Sites(job.team, (sites - sites[0]).T)
             self._adopt(
                 Basis(job, job.team.on_root(lambda: ordered.whole.points), parameters.moments), ordered

@@ -29,7 +29,8 @@ def _densely(system: System, points: np.ndarray, function: Callable[[np.ndarray]
     def apply() -> Any:
         if 48 * system.n**2 > system.job.memory:
             raise InputError(
-                f"a full basis of {system.n:,} sites needs {format_bytes(48 * system.n**2)}: use a localized one, or samplets"
+                f"a full basis of {system.n:,} sites needs {format_bytes(48 * system.n**2)}: use a "
+                "localized one, or samplets"
             )
         matrix = system.kernel(points)
         matrix[system.sites.whole.order, system.sites.whole.order] += system.whole_shift

@@ -17,7 +17,10 @@ _SHARED_FROM = 320
 def solve_footprints(
     profile: Profile, rule: Rule, footprints: Footprints, features: np.ndarray
 ) -> tuple[np.ndarray, int]:
-    """The columns' entries, and the number of jittered systems. Similar `features` mean similar footprints."""
+    """The columns' entries, and the number of jittered systems.
+
+    Similar `features` mean similar footprints.
+    """
     sizes, values = np.diff(footprints.offsets), np.empty(len(footprints.members))
     large = sizes >= (_LANCZOS_FROM if rule.method == "sqrt" else _SHARED_FROM)
     single, typical = [np.flatnonzero(~large)], int(sizes[large].mean()) if large.any() else 0

@@ -10,6 +10,7 @@ from hpcdual.errors import InputError, StorageError
 from hpcdual.footprints.block import FORWARD, GRAM, TRANSPOSE, Block
 from hpcdual.footprints.columns import Workshop
 from hpcdual.footprints.landmarks import CoarseSolver, add_gram
+from hpcdual.footprints.local import SMALLEST_PIVOT
 from hpcdual.footprints.plan import Layout, Plan
 from hpcdual.io.files import fingerprint, format_bytes, require_disk
 from hpcdual.io.pieces import is_intact, read_piece, write_piece
@@ -85,11 +86,9 @@ class Factor:
         team.on_root(lambda: _require_room(layout.entries[missing].sum(), folder, budget * team.size))
         shares = _deal(layout, missing, team.size)
         patch = team.deal(lambda rank: plan.patch(shares[rank]))
-        del plan
         with team.together():
             if patch is not None:
                 self._build(Workshop(system.profile, layout, patch), shares[team.rank].tolist())
-        del patch
         self._connect()
 
     def _batches(self, numbers: list[int]) -> Iterator[list[int]]:
@@ -145,12 +144,13 @@ class Factor:
             "shards": len(self.layout.costs),
             "streamed_shards": int(streamed),
             "jittered_footprints": int(jittered),
+            "jitter": SMALLEST_PIVOT * self.layout.largest if jittered else 0.0,
             "compression_rate": nonzeros / system.n**2,
         }
         if jittered:
             system.job.warn(
                 f"{int(jittered)} footprint matrices were singular to rounding and got a jitter on the "
-                "diagonal. That changes the preconditioner only; a larger regularization avoids it"
+                "diagonal. The verified residual is that of the system as given"
             )
 
     def _sweep(self, mode: int, x: np.ndarray) -> np.ndarray:

@@ -64,7 +64,7 @@ def lanczos_columns(
         if step == steps or (
             step % _CHECK_EVERY == 0 and converged(active[sizes[active].argmax()]) is not None
         ):
-            for column in active:
+            for column in active.tolist():
                 if (weights := converged(column)) is not None:
                     entries = union.entries[union.offsets[column] : union.offsets[column + 1]]
                     out[entries], done[column] = weights @ basis[column, : len(weights), : len(entries)], True

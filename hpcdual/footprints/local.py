@@ -12,7 +12,7 @@ from hpcdual.native.jit import jit
 from hpcdual.native.lapack import LOWER, PLAIN, TRANSPOSED, at, dpotrf, dtrsv
 from hpcdual.native.simd import LANES, WIDE, load, store
 
-_SMALLEST_PIVOT = 1e-14  # Below it, a squared pivot is rounding noise.
+SMALLEST_PIVOT = 1e-14  # Below it, a squared pivot is rounding noise.
 
 
 class Footprints(NamedTuple):
@@ -97,7 +97,7 @@ def root_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, 
     for column in columns:
         entries = slice(footprints.offsets[column], footprints.offsets[column + 1])
         values, vectors = np.linalg.eigh(footprints.matrix(profile, footprints.members[entries]))
-        floor = _SMALLEST_PIVOT * values[-1]
+        floor = SMALLEST_PIVOT * values[-1]
         jittered += int(values[0] < floor)
         out[entries] = vectors @ (vectors[-1] / np.sqrt(np.maximum(values, floor)))
     return jittered
@@ -143,9 +143,9 @@ def _newton(
             dpotrf(LOWER, n, at(matrix, 0), n, at(info, 0))
             singular = info[0] != 0
             for i in range(n):
-                singular |= matrix[i * n + i] ** 2 < _SMALLEST_PIVOT
+                singular |= matrix[i * n + i] ** 2 < SMALLEST_PIVOT
             jittered += singular and jitter == 0
-            jitter = max(10 * jitter, _SMALLEST_PIVOT * n)
+            jitter = max(10 * jitter, SMALLEST_PIVOT * n)
         for j in range(n):
             out[start + j] = j == n - 1
         dtrsv(LOWER, TRANSPOSED, PLAIN, n, at(matrix, 0), n, at(out, start), 1)

@@ -37,7 +37,7 @@ class Finder:
     def __init__(self, points: np.ndarray, keys: np.ndarray, turns: np.ndarray | None = None) -> None:
         tree = build_tree(keys, min(len(points), 3), _LEAF_SIZE)
         turns = np.zeros(len(keys), np.int64) if turns is None else turns
-        links = tree.start, tree.start + tree.count, tree.first_child + tree.children - 1, tree.children
+        links = tree.start, tree.start + tree.size, tree.first_child + tree.children - 1, tree.children
         boxes = np.stack([minimum_by_box(tree, points).T, -minimum_by_box(tree, -points).T], axis=2).copy()
         padded = np.zeros((len(points), len(keys) + LANES))
         padded[:, : len(keys)] = points
@@ -215,7 +215,7 @@ def _search(
         guesses[stage] = limit * (1 + 0.75 / min(dim, 3)) if count and skip_start == skip_stop else np.inf
         first = np.uint64(offsets[query])
         if np.int64(first + size) > len(out):
-            return np.int64(query)
+            return int(np.int64(query))
         for i in range(size):
             out[first + i] = found[i]
         offsets[query + one] = first + size

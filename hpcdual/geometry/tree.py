@@ -75,7 +75,7 @@ class Tree(NamedTuple):
     """Cells in flat arrays, level after level and in tree order within a level. None is empty."""
 
     start: np.ndarray
-    count: np.ndarray
+    size: np.ndarray
     level: np.ndarray
     cell: np.ndarray  # (boxes, 3): the position among the cells of its level
     parent: np.ndarray

@@ -123,7 +123,8 @@ class DelimitedTable:
                 len(row) <= max(columns) or any(row[self.width :]) or self._layout.delimiter == BLANKS
             ):
                 raise InputError(
-                    f"row {number} has {len(row)} fields and the others have {self.width}; correct or remove it"
+                    f"row {number} has {len(row)} fields and the others have {self.width}; correct or "
+                    "remove it"
                 )
             if any(
                 "\n" in field and field.count(self._layout.delimiter) >= 2 * (self.width - 1) for field in row

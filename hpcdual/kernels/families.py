@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,6 +82,9 @@ class Kernel:
         columns = rows if y is None else as_points(y, "y", rows.shape[1])
         origin = rows[0] if len(rows) else np.zeros(rows.shape[1])
         return self._profile.matrix(self._scale(rows - origin), self._scale(columns - origin))
+
+    def _with(self, **changes: Any) -> "Kernel":
+        return type(self)(**vars(self) | changes)
 
     @property
     def _is_resolved(self) -> bool:

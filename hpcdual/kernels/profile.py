@@ -72,7 +72,7 @@ def _matern(nu: float, s: np.ndarray) -> np.ndarray:
     if nu <= 8:
         return 2 ** (1 - nu) / gamma(nu) * s**nu * kv(nu, s)
     # K_ν overflows for large ν. φ is the mean of exp(-s²/4u) over u ~ Gamma(ν); sum that in log u.
-    t = np.linspace(*np.log([gammaincinv(nu, 1e-18) / nu, gammainccinv(nu, 1e-18) / nu]), 160)
+    t = np.linspace(np.log(gammaincinv(nu, 1e-18) / nu), np.log(gammainccinv(nu, 1e-18) / nu), 160)
     weights = np.exp(nu * (t - np.expm1(t)))
     return np.exp(-(s[..., None] ** 2) / (4 * nu * np.exp(t))) @ (weights / weights.sum())
 

@@ -92,7 +92,7 @@ def _loader(lanes: int) -> Any:
     @intrinsic
     def load_lanes(typing: Any, array: Any, index: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_address(context, builder, array, *arguments, lanes), align=8)
+            return builder.load(_address(context, builder, array, arguments[0], arguments[1], lanes), align=8)
 
         return _Vector(lanes)(array, types.intp), build
 

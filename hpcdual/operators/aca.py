@@ -101,7 +101,7 @@ def _fill(
         if rank != _DENSE:
             used[:m] = False
             _line(code, points, left + n // 2, top, m, data, start)
-            i, small = np.argmax(data[start : start + m]), 0
+            i, small = int(np.argmax(data[start : start + m])), 0
             while small < 4 and not used[i] and rank < _MOST_RANK:
                 if (rank + 1) * (m + n) > m * n:
                     rank = _DENSE
@@ -187,7 +187,7 @@ class HierarchicalMatrix:
             - (sizes[a] + sizes[b]) / 2
         )
         ranks = np.where(gaps[:, : sites.dim].max(axis=1) > 0, 0, _DENSE)
-        layout = np.column_stack([tree.start[a], tree.count[a], tree.start[b], tree.count[b], ranks, ranks])
+        layout = np.column_stack([tree.start[a], tree.size[a], tree.start[b], tree.size[b], ranks, ranks])
         costs = layout[:, 1] * np.minimum(layout[:, 3], 30.0)
 
         def compress(part: np.ndarray) -> list[_Blocks]:
@@ -200,7 +200,8 @@ class HierarchicalMatrix:
         needed = float(team.max(8 * costs.sum() * (_stored(tried) / costs[sample]).sum() / 400))
         if needed > 0.85 * job.memory and needed > 2**26:
             raise InputError(
-                f"the aca matrix would take about {format_bytes(needed)} on a rank, which may use {format_bytes(job.memory)} "
+                f"the aca matrix would take about {format_bytes(needed)} on a rank, which may use "
+                f"{format_bytes(job.memory)} "
                 "in all: set operator.method to fmm, raise operator.tolerance, or use more nodes"
             )
         parts = np.split(layout, split_by_cost(costs, job.threads)[1:-1])

@@ -82,9 +82,7 @@ class Field:
         tree, parts = self._sources.tree, self._sources.parts
         widths = self.cube.width / 2.0**tree.level
         gaps = np.abs(parts.shifts[1::2] - (low + high) / 2) - (high - low + widths[:, None]) / 2
-        far = (
-            (gaps.max(axis=1) >= widths) & (parts.layout[1::2, 2] > 0) & (parts.layout[1::2, 2] < tree.count)
-        )
+        far = (gaps.max(axis=1) >= widths) & (parts.layout[1::2, 2] > 0) & (parts.layout[1::2, 2] < tree.size)
         beyond = (gaps.max(axis=1) > self._expansions.reach) & (tree.start > 0)  # Some source must stay.
         reached, bounds = np.ones(len(far), bool), level_bounds(tree)
         for start, stop in zip(bounds[1:], bounds[2:], strict=False):
@@ -195,7 +193,7 @@ def field_at(
 
     groups = team.on_root(divide)
     result = np.zeros((len(sources.weights), targets.shape[1]) if team.is_root else (0, 0))
-    for group in groups or [None, None]:
+    for group in groups or np.empty((2, 0), int):
         part = np.take(targets, group, axis=1) if team.is_root else targets
         direct = team.from_root(lambda part=part: _is_direct(sources, part))  # type: ignore[misc]
         problem = job, profile, sources, part

@@ -93,7 +93,8 @@ class Chart:
     def dots(self, x: np.ndarray, y: np.ndarray, colour: str = INK, size: float = 4) -> None:
         strokes = "".join(f"M{point}h0" for point in self._path(x, y))
         self._marks.append(
-            f'<path stroke="{colour}" stroke-width="{size}" stroke-linecap="round" opacity="0.6" d="{strokes}"/>'
+            f'<path stroke="{colour}" stroke-width="{size}" stroke-linecap="round" opacity="0.6" '
+            f'd="{strokes}"/>'
         )
 
     def _picture(self, pixels: np.ndarray, left: float, width: float) -> None:
@@ -131,6 +132,7 @@ class Chart:
                 )
         self._text(_LEFT + self._width / 2, bottom + 35, self._labels[0][:50])
         self._text(-_TOP - self._height / 2, 11, self._labels[1][:40], extra=' transform="rotate(-90)"')
-        frame = f'<rect x="{_LEFT}" y="{_TOP}" width="{self._width:.1f}" height="{self._height:.1f}" fill="none" stroke="#999"/>'
+        box = f'x="{_LEFT}" y="{_TOP}" width="{self._width:.1f}" height="{self._height:.1f}"'
+        frame = f'<rect {box} fill="none" stroke="#999"/>'
         size = f"{_LEFT + _WIDTH + self._right:.0f} {bottom + _BOTTOM:.0f}"
         return f'<svg viewBox="0 0 {size}" role="img" font-size="12">{"".join(self._marks)}{frame}</svg>'

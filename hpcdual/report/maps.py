@@ -59,7 +59,7 @@ def _planes(
                 WARM if note else SEQUENTIAL,
             )
             if dim == 2 and len(model.points) <= 2000:
-                chart.dots(*model.points.T, colour="#000", size=2.5)
+                chart.dots(model.points[:, 0], model.points[:, 1], colour="#000", size=2.5)
             fixed = [
                 f"{model.coordinate_names[k]} = {grid.origin[k]:.6g}" for k in range(dim) if k not in axes
             ]
@@ -137,6 +137,7 @@ def validation_figures(model: Model, checks: dict[str, Predictions]) -> list[Fig
         chart.line(np.array(span), np.array(span), guide=True)
         chart.dots(observed, predicted)
         scores = {key: value[column] for key, value in check.scores().items()}
-        caption = f"{name}, {method.replace('_', ' ')}: RMSE {scores['rmse']:.4g}; the 95% intervals cover {scores['coverage_95']:.1%}"
+        caption = f"{name}, {method.replace('_', ' ')}: RMSE {scores['rmse']:.4g}; "
+        caption += f"the 95% intervals cover {scores['coverage_95']:.1%}"
         figures.append(Figure("Validation", caption, chart.svg()))
     return figures

@@ -44,8 +44,21 @@ def write_report(
     sections: dict[str, list[Figure]] = {}
     for figure in (*figures, *_convergence(record)):
         sections.setdefault(figure.section, []).append(figure)
-    keys = ("n_sites", "kernel", "regularization", "trend", "iterations", "verified_residual", "preconditioner",
-            "operator", "grid", "experiment", "cases", "ranks", "threads_per_rank")  # fmt: skip
+    keys = (
+        "n_sites",
+        "kernel",
+        "regularization",
+        "trend",
+        "iterations",
+        "verified_residual",
+        "preconditioner",
+        "operator",
+        "grid",
+        "experiment",
+        "cases",
+        "ranks",
+        "threads_per_rank",
+    )
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters.update(show=_show, size=format_bytes)
     page = environment.from_string((Path(__file__).parent / "page.html").read_text(encoding="utf-8")).render(

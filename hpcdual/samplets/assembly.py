@@ -42,12 +42,15 @@ class Work(NamedTuple):
         detector = (
             np.cos(np.outer([min(moments, 14), min(moments, 14) + 1], np.arccos(_PROBES))) * 2 / len(_PROBES)
         )
-        scratch = (
+        kernel, half, stacked, block = (
             np.zeros(size) for size in (nodes**2 + 2 * WIDE, max(nodes, width) * width, width**2, width**2)
         )
         entries = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
         return cls(
-            *scratch,
+            kernel,
+            half,
+            stacked,
+            block,
             np.zeros((2, most, tables.scaling * width)),
             np.zeros((2, most), np.int64),
             detector,

@@ -59,7 +59,7 @@ class Basis:
         self.first = shape.first_samplets()
 
     def _coefficients(self, level: int, first: int, last: int) -> tuple[slice, np.ndarray | slice]:
-        """Where the samplets of some clusters lie among all coefficients, and which of their slots are real."""
+        """Where the samplets of some clusters lie among the coefficients, and which slots are real."""
         span = slice(self.first[2**level - 1 + first], self.first[2**level - 1 + last])
         padded = level == self.shape.depth
         return span, self.shape.slots(first, last)[1][:, self.shape.scaling :].ravel() if padded else slice(
@@ -69,7 +69,7 @@ class Basis:
     def up(self, scaling: np.ndarray, out: np.ndarray, levels: range, first: int, last: int) -> np.ndarray:
         """Through `levels` from fine to coarse, below the clusters `first` to `last` of the coarsest.
 
-        Vectors are columns here. The samplet coefficients go to `out` (N, c), and the scaling ones are returned.
+        Vectors are columns here. Samplet coefficients go to `out` (N, c); the scaling ones are returned.
         """
         m = self.shape.scaling
         for level in reversed(levels):

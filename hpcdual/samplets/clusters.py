@@ -31,7 +31,10 @@ class Shape:
 
     @property
     def degree(self) -> int:
-        """Of the moment matrices. With twice as many moments as needed, later samplets get more vanishing ones."""
+        """Of the moment matrices.
+
+        With twice as many moments as needed, later samplets get more vanishing ones.
+        """
         return next(
             k for k in itertools.count(self.moments - 1) if math.comb(k + self.dim, k) >= 2 * self.scaling - 1
         )
@@ -60,7 +63,10 @@ class Shape:
         return np.minimum(sites, bounds[1:, None] - 1), sites < bounds[1:, None]
 
     def first_samplets(self) -> np.ndarray:
-        """Cluster number 2^l - 1 + i has the coefficients from its entry to the next. The root's scaling ones come first."""
+        """Cluster number 2^l - 1 + i has the coefficients from its entry to the next.
+
+        The root's scaling ones come first.
+        """
         counts = np.append(
             np.full(2**self.depth - 1, self.scaling), np.diff(self.bounds(self.depth)) - self.scaling
         )
@@ -68,7 +74,7 @@ class Shape:
 
 
 def bisect(points: np.ndarray, bounds: list[np.ndarray]) -> np.ndarray:
-    """The order that halves each run of `bounds[0]` along its longest axis, then each of `bounds[1]`, and so on."""
+    """The order that halves the runs of each of `bounds` in turn, along their longest axes."""
     order = np.arange(points.shape[1])
     for cuts, finer in zip(bounds, bounds[1:], strict=False):
         ordered = np.take(points, order, axis=1)
@@ -83,7 +89,7 @@ def bisect(points: np.ndarray, bounds: list[np.ndarray]) -> np.ndarray:
 
 
 class Level(NamedTuple):
-    """Some clusters of a level: their boxes (n, d), their two-scale matrices Q, and the moments of their scaling distributions."""
+    """Clusters of one level: boxes (n, d), two-scale matrices Q, and the scaling distributions' moments."""
 
     low: np.ndarray
     high: np.ndarray

@@ -29,7 +29,10 @@ class Parameters:
 
     @classmethod
     def of(cls, settings: SampletSettings, n: int, dim: int, tolerance: float) -> "Parameters":
-        """With a threshold, the rest defaults to the paper's. Without, all follows from the error of a product."""
+        """With a threshold, the rest defaults to the paper's.
+
+        Without, all follows from the error of a product.
+        """
         moments = settings.moments or {1: 6, 2: 6, 3: 4}[dim]
         if settings.threshold is not None:
             return cls(

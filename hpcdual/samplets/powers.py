@@ -25,7 +25,7 @@ class Powers:
         def largest(apply: Any) -> float:
             return extreme_eigenvalues(lambda x: apply(x.T).T, np.copy, np.vecdot, start)[1]
 
-        self._interval = team.broadcast(
+        self._interval: tuple[float, float] = team.broadcast(
             (1 / (1.5 * largest(self.factor.solve)), 1.5 * largest(self._product))
         )
 

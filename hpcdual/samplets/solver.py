@@ -52,7 +52,8 @@ class SampletSystem:
         structure = analyse(upper, nested_dissection(upper, blocks), job.memory * job.team.size / 8)
         if structure is None:
             raise InputError(
-                f"the Cholesky factor would take more than the {format_bytes(job.memory * job.team.size)} of all ranks: {_ADVICE}"
+                f"the Cholesky factor would take more than the {format_bytes(job.memory * job.team.size)} "
+                f"of all ranks: {_ADVICE}"
             )
         return structure
 
@@ -67,14 +68,16 @@ class SampletSystem:
         self.predicted_bytes = float(job.team.max(mine))
         if self.predicted_bytes > job.memory:
             raise InputError(
-                f"the Cholesky factor would take {format_bytes(self.predicted_bytes)} on a rank, which may use "
+                f"the Cholesky factor would take {format_bytes(self.predicted_bytes)} on a rank, which "
+                "may use "
                 f"{format_bytes(job.memory)}: {_ADVICE}"
             )
         return factor, columns
 
     def indefinite(self) -> IndefiniteError:
         return IndefiniteError(
-            f"the compressed matrix is not positive definite with samplets.threshold {self.parameters.threshold:g}: "
+            "the compressed matrix is not positive definite with samplets.threshold "
+            f"{self.parameters.threshold:g}: "
             "lower samplets.threshold or samplets.cutoff, or raise regularization"
         )
 

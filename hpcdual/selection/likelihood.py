@@ -38,9 +38,15 @@ class Columns:
     def part(self, rank: int, size: int) -> "Columns":
         first, last = np.array([rank, rank + 1]) * (len(self.offsets) - 1) // size
         rows, members = np.unique(self.members[self.offsets[first] : self.offsets[last]], return_inverse=True)
-        arrays = (np.take(array, rows, axis=-1) for array in (self.points, self.noise, self.data))
+        points, noise, data = (
+            np.take(array, rows, axis=-1) for array in (self.points, self.noise, self.data)
+        )
         return Columns(
-            *arrays, self.offsets[first : last + 1] - self.offsets[first], members.astype(np.uint32)
+            points,
+            noise,
+            data,
+            self.offsets[first : last + 1] - self.offsets[first],
+            members.astype(np.uint32),
         )
 
     def whiten(self, job: Job, trial: Trial) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The search for the most likely parameters. Rank 0 steers, and all ranks solve the footprints."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -178,7 +178,7 @@ class _Search:
         regularization = (
             _rounded(trial.regularization) if self._regularization is None else self._regularization
         )
-        return Selection(replace(kernel, **changes), regularization, variance, details)  # type: ignore[type-var]
+        return Selection(kernel._with(**changes), regularization, variance, details)
 
 
 def _lead(job: Job, search: _Search, anisotropy: bool | None, seed: int) -> Selection:
@@ -187,7 +187,7 @@ def _lead(job: Job, search: _Search, anisotropy: bool | None, seed: int) -> Sele
         job.warn("the data are too few or too flat to choose parameters from; the choice is a guess")
         return search.result(search.guess(), False)
     spans = search.extents[search.extents > 1e-12 * search.extents.max()]
-    stretched = allowed and spans.max() > _STRETCHED * spans.min()
+    stretched = bool(allowed and spans.max() > _STRETCHED * spans.min())
     if stretched:
         search.base = np.diag(1 / np.maximum(search.extents, spans.min())) / np.sqrt(search.dim)
     search.draw({}, seed)

@@ -50,5 +50,6 @@ def power_rule(power: float, low: float, high: float, tolerance: float) -> tuple
         if np.max(np.abs((weights / (x[:, None] + shifts)).sum(axis=1).real - x**power) / scale) <= tolerance:
             return shifts, weights
     raise InputError(
-        f"no rule reaches the tolerance {tolerance:g} for a condition of {high / low:.0e}: raise tolerance or regularization"
+        f"no rule reaches the tolerance {tolerance:g} for a condition of {high / low:.0e}: raise "
+        "tolerance or regularization"
     )

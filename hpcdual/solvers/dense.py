@@ -29,6 +29,7 @@ class DenseInverse:
         self._system, self.nonzeros = system, system.n * (system.n + 1) // 2
         self.details: dict[str, Any] = {"method": "dense"}
         self.gain, jitter, self.details["log_determinant"] = system.team.from_root(self._factorise)
+        self.details["jitter"] = jitter
         if jitter:
             system.job.warn(
                 f"the dense matrix was singular to rounding, and was factorised with a jitter of {jitter:.0e}"

@@ -91,7 +91,8 @@ def oriented(
     )
     if normals is None or (lengths == 0).mean() > 0.2:
         raise InputError(
-            f"{(lengths == 0).sum():,} of {len(points):,} points have a zero or missing normal. Inside and outside "
+            f"{(lengths == 0).sum():,} of {len(points):,} points have a zero or missing normal. Inside "
+            "and outside "
             "cannot be told without them: estimate and orient normals first, as MeshLab and CloudCompare do"
         )
     if not lengths.all():
@@ -109,7 +110,7 @@ def oriented(
 
 
 def sample_cloud(points: np.ndarray, normals: np.ndarray, plan: Sampling) -> Distances:
-    """Offsets along the normals, shortened where they would come closer to another part (Carr et al., 2001)."""
+    """Offsets along the normals, shortened where another part is closer (Carr et al., 2001)."""
     random, tree = np.random.default_rng(plan.seed), KDTree(points)
     most = (
         len(points) if plan.surface_points == "vertices" else int(plan.surface_points or _MOST_SURFACE_POINTS)

@@ -63,7 +63,7 @@ def choose_parameters(
     if stored := job.team.from_root(lambda: read_piece(path, identity)):
         job.note_resumed("selections", 1)
         kernel, chosen, details = json.loads(stored["selection"].tobytes())
-        return replace(recipe, kernel=replace(recipe.kernel, **kernel), **chosen), details  # type: ignore[type-var]
+        return replace(recipe, kernel=recipe.kernel._with(**kernel), **chosen), details
     recipe, details = resolve(job, samples, recipe)
     if details:
         job.reporter.say(f"chose {recipe.kernel} and regularization {recipe.regularization}")

@@ -68,7 +68,7 @@ def _self_test(job: Job) -> str:
         model, info = fit_model(job, Samples.of(points, values), Recipe(kernel, 1e-3, "none"), Storage())
 
     def residual() -> float:
-        left = kernel(points) @ model.coefficients[:, 0] + 1e-3 * model.coefficients[:, 0]
+        left = kernel(points) @ model.coefficients + 1e-3 * model.coefficients
         return float(np.linalg.norm(left - values) / np.linalg.norm(values))
 
     if not (error := job.team.from_root(residual)) <= 1e-6:

@@ -55,7 +55,7 @@ def read_inputs(job: Job, config: Config) -> Inputs:
     for key, needed in (("bounds", "grid"), ("blank_beyond", "grid"), ("gradient", "points")):
         if getattr(wanted, key) and not getattr(wanted, needed):
             raise InputError(f"evaluate.{key} needs evaluate.{needed}")
-    folds = {}
+    folds: dict[str, np.ndarray] = {}
     if check := config.validation:
         folds = {
             name: assign_folds(samples.positions, name, check.folds, check.block_size, config.seed)
@@ -155,8 +155,9 @@ def _validate(job: Job, config: Config, inputs: Inputs, recipe: Recipe) -> dict[
     assert config.validation is not None
     samples, folds = job.team.on_root(lambda: (inputs.samples, inputs.folds)) or (None, {})
     with job.stage("validate"):
-        checks = {
-            name: cross_validate(job, samples, recipe, folds.get(name)) for name in config.validation.method
+        checks: dict[str, Predictions] = {
+            name: cross_validate(job, samples, recipe, folds.get(name, np.empty(0)))
+            for name in config.validation.method
         }
 
     def write() -> None:

@@ -43,8 +43,8 @@ def _footprints(job: Job, samples: Samples, recipe: Recipe, *, closely: bool) ->
     if "length_scale" in guesses:
         guesses["length_scale"] = float(np.ptp(bounding_box(samples.positions), axis=0).max()) / 10 or 1.0
     guess = replace(
-        recipe, kernel=replace(recipe.kernel, **guesses), regularization=recipe.regularization or 0.0
-    )  # type: ignore[type-var]
+        recipe, kernel=recipe.kernel._with(**guesses), regularization=recipe.regularization or 0.0
+    )
     layout = Plan(System(job.alone(), guess.kernel, samples.positions, guess.shift(samples)), settings).layout
     return float(layout.entries.sum()), layout.largest, layout.landmarks.count if layout.landmarks else 0
 
@@ -74,10 +74,24 @@ def forecast(job: Job, request: Request, samples: Samples, recipe: Recipe, grid:
     building = share * 40 * dim + 24.0 * largest**2 + 32.0 * landmarks**2 + 8 * min(entries, 2**22) * 4
     stages = [
         stage("read", 0, f"{n:,} sites in {dim}D, {columns} value columns"),
-        stage("preconditioner", building, f"{entries:.3g} entries, {entries**3 / n**2 / 3:.2g} flops", BYTES_PER_ENTRY * entries, held[0] + dense, held[1]),
-        stage("solve", solver, f"{share:,.0f} sites a rank in each product", 48.0 * n * columns, held[0] + dense, held[1]),
+        stage(
+            "preconditioner",
+            building,
+            f"{entries:.3g} entries, {entries**3 / n**2 / 3:.2g} flops",
+            BYTES_PER_ENTRY * entries,
+            held[0] + dense,
+            held[1],
+        ),
+        stage(
+            "solve",
+            solver,
+            f"{share:,.0f} sites a rank in each product",
+            48.0 * n * columns,
+            held[0] + dense,
+            held[1],
+        ),
         stage("save", 0, "", 8.0 * n * (dim + columns), 16.0 * n * (dim + columns)),
-    ]  # fmt: skip
+    ]
     if config.evaluate.std or config.validation:
         stages.append(
             stage("uncertainty", 80.0 * n + 16.0 * n * dim + 900 * share + 3e8, "every rank holds all sites")
@@ -108,12 +122,15 @@ def _refuse(job: Job, request: Request, stages: list[Stage], n: int, dim: int, c
     needed = memory.driver_bytes(n, dim, columns) + each * on_host
     if request.ranks is None and needed > resources.host_memory:
         raise InputError(
-            f"the fit needs about {format_bytes(needed)} on this host even with its shards streamed, and the host has "
-            f"{format_bytes(resources.host_memory)}: use more nodes, fewer ranks on each, or fewer value columns"
+            f"the fit needs about {format_bytes(needed)} on this host even with its shards streamed, and "
+            "the host has "
+            f"{format_bytes(resources.host_memory)}: use more nodes, fewer ranks on each, or fewer value "
+            "columns"
         )
     if each - memory.PROCESS > max(job.memory, 2**28):
         raise InputError(
-            f"each of {ranks} ranks needs about {format_bytes(each)} even with its shards streamed, and may use "
+            f"each of {ranks} ranks needs about {format_bytes(each)} even with its shards streamed, and "
+            "may use "
             f"{format_bytes(job.memory)}: raise memory_per_rank, or use more ranks"
         )
     config = request.config
@@ -131,9 +148,10 @@ def _show(job: Job, request: Request, stages: list[Stage]) -> None:
     print(f"Estimates for {ranks} ranks, each with {format_bytes(job.memory)} to use:")
     print(f"{'stage':<16}{'rank 0':>10}{'other ranks':>13}{'disk':>10}  work")
     for stage in stages:
-        other = format_bytes(stage.other) if ranks > 1 else "-"
+        each = format_bytes(stage.other) if ranks > 1 else "-"
         print(
-            f"{stage.name:<16}{format_bytes(stage.first):>10}{other:>13}{format_bytes(stage.disk):>10}  {stage.work}"
+            f"{stage.name:<16}{format_bytes(stage.first):>10}{each:>13}{format_bytes(stage.disk):>10}  "
+            f"{stage.work}"
         )
     first, other = max(stage.first for stage in stages), max(stage.other for stage in stages)
     if (
@@ -158,7 +176,7 @@ def check_or_show(
     def check() -> None:
         output.check()
         stages = forecast(job, request, samples, recipe, grid)
-        _refuse(job, request, stages, *samples.positions.shape, samples.values.shape[1])
+        _refuse(job, request, stages, len(samples), samples.positions.shape[1], samples.values.shape[1])
         if request.dry_run and not request.quiet:
             _show(job, request, stages)
 

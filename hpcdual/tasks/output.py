@@ -21,9 +21,20 @@ from hpcdual.parallel.launch import mpi_library
 
 _MARKER = ".run.json"
 _RESULTS = (
-    "summary.json", "config.yaml", "model.h5", "predictions.csv", "validation.csv", "grid.h5", "grid.xdmf",
-    "surface.ply", "surface_level_*.ply", "surface.png", "results.csv", "study_*.png", "report.html",
-)  # fmt: skip
+    "summary.json",
+    "config.yaml",
+    "model.h5",
+    "predictions.csv",
+    "validation.csv",
+    "grid.h5",
+    "grid.xdmf",
+    "surface.ply",
+    "surface_level_*.ply",
+    "surface.png",
+    "results.csv",
+    "study_*.png",
+    "report.html",
+)
 _WORK = tuple(f"{folder}/*{'[0-9a-f]' * 12}*.h5" for folder in ("shards", "checkpoints", "tiles", "cases"))
 
 

@@ -119,9 +119,7 @@ class Sweep:
 
         recipe = make_recipe(config, n)
         kernel = (
-            replace(recipe.kernel, nu=parameters["nu"])
-            if isinstance(recipe.kernel, Matern)
-            else recipe.kernel
+            recipe.kernel._with(nu=parameters["nu"]) if isinstance(recipe.kernel, Matern) else recipe.kernel
         )
         folder = config.output / "shards" / self.path(parameters).stem
         amplitude, regularization = recipe.variance or 1.0, recipe.regularization or 0.0

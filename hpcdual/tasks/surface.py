@@ -141,8 +141,8 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
     )
     recipe = make_recipe(config, len(samples))
     recipe = replace(
-        recipe, kernel=replace(recipe.kernel, length_scale=np.multiply(config.kernel.length_scale, size))
-    )  # type: ignore[type-var]
+        recipe, kernel=recipe.kernel._with(length_scale=np.multiply(config.kernel.length_scale, size))
+    )
     wanted = config.evaluate
     targets = (
         read_targets(job, wanted.points, samples.coordinate_names, range(3), wanted.coordinates)
@@ -163,8 +163,9 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
 def run_surface(job: Job, request: Request) -> None:
     team, config = job.team, with_defaults(request.config)
     with job.stage("read"):
-        samples, problem, targets = team.on_root(lambda: read_problem(job, config)) or (None,) * 3
-        problem = team.broadcast(problem)
+        read = team.on_root(lambda: read_problem(job, config))
+        samples = team.on_root(lambda: read[0])
+        problem = team.from_root(lambda: read[1])
     output = Output(
         config.output, run_identity(config, problem.identity), request.inputs, fresh=request.fresh
     )
@@ -186,7 +187,11 @@ def run_surface(job: Job, request: Request) -> None:
         if config.evaluate.points:
             with job.stage("predict"):
                 write_predictions(
-                    job, model, targets, config.output / "predictions.csv", gradient=config.evaluate.gradient
+                    job,
+                    model,
+                    team.on_root(lambda: np.asarray(read[2])),
+                    config.output / "predictions.csv",
+                    gradient=config.evaluate.gradient,
                 )
         with job.stage("grid"):
             stored, skipped, results["grid"] = _fill_grid(job, config, model, problem)
@@ -234,8 +239,16 @@ def _write_levels(job: Job, config: Config, problem: Problem, sets: LevelSets) -
         name = f"surface_level_{labels[index]:.12g}.ply" if levels[index] else "surface.ply"
         write_ply(config.output / name, *mesh)
         picture.add(mesh, main=not records, shade=index / max(len(levels) - 1, 1))
-        records.append({"level": levels[index], "file": name, "vertices": len(mesh.vertices), "faces": len(mesh.faces),
-                        "watertight": mesh.is_watertight, "volume": mesh.volume})  # fmt: skip
+        records.append(
+            {
+                "level": levels[index],
+                "file": name,
+                "vertices": len(mesh.vertices),
+                "faces": len(mesh.faces),
+                "watertight": mesh.is_watertight,
+                "volume": mesh.volume,
+            }
+        )
         if not records[-1]["watertight"]:
             job.warn(f"{name} is not watertight; try a slightly different evaluate.grid")
 

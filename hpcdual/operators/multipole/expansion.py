@@ -71,8 +71,8 @@ def offset_codes(offsets: np.ndarray) -> np.ndarray:
 
 def _crowds(tree: Tree, dim: int, depth: int) -> np.ndarray:
     """About how many sources a site meets in the far field of each level."""
-    n, crowds = float(tree.count[0]), np.zeros(depth)
-    mates = np.bincount(tree.level, tree.count.astype(float) ** 2) / n
+    n, crowds = float(tree.size[0]), np.zeros(depth)
+    mates = np.bincount(tree.level, tree.size.astype(float) ** 2) / n
     for level in range(2, depth):
         seen = mates[level] * (6**dim - 3**dim) / 2 if level < len(mates) else 0.0
         crowds[level] = min(max(seen, crowds[level - 1] / 2**dim, 4.0), n)
@@ -164,7 +164,7 @@ def build_expansions(
 
     def plan() -> tuple[np.ndarray, float, float]:
         assert sources is not None
-        crowds, n = _crowds(sources, cube.dim, depth), float(sources.count[0])
+        crowds, n = _crowds(sources, cube.dim, depth), float(sources.size[0])
         reach = profile.reach(_SHARE * tolerance / np.sqrt(n))
         # Only the sources a little beyond the reach count, and those of one level outnumber them.
         level = int(np.floor(np.log2(cube.width / reach)))

@@ -30,7 +30,7 @@ class Hierarchy:
         dim, self.n_points = points.shape
         own = own or slice(0, self.n_points)
         first = np.maximum(tree.start, own.start)
-        self._ranges = np.column_stack([first, np.minimum(tree.start + tree.count, own.stop) - first])
+        self._ranges = np.column_stack([first, np.minimum(tree.start + tree.size, own.stop) - first])
         self._centres = cube.corner + (tree.cell[:, :dim] + 0.5) * (cube.width / 2.0**tree.level)[:, None]
 
         self.boxes = {
@@ -38,7 +38,7 @@ class Hierarchy:
         }
         self._starts: dict[int, int] = {}
         layout = np.zeros((len(tree.start), 2, 3), np.int64)
-        layout[:, 0] = np.column_stack([tree.start, tree.start, tree.count])
+        layout[:, 0] = np.column_stack([tree.start, tree.start, tree.size])
         coordinates, self._length = [points], padded(self.n_points)
         for level, boxes in self.boxes.items():
             expansion, count = expansions.levels[level], boxes.stop - boxes.start

@@ -71,7 +71,7 @@ def _descend(
                     stack[depth, 0], stack[depth, 1] = i, j
                     depth += 1
             continue
-        n_a, n_b = float(targets.count[a]), float(sources.count[b])
+        n_a, n_b = float(targets.size[a]), float(sources.size[b])
         part_a, part_b = 2 * a, 2 * b
         rank = costs[level, 0]
         if gap > 0 and rank > 0:  # Only the smaller cell is far enough from the other to be expanded.

@@ -30,10 +30,10 @@ class Plan:
     """
 
     def __init__(self, sites: Sites, tree: Tree, expansions: Expansions, most_rank: float = np.inf) -> None:
-        self._sites, self._tree, self._stops = sites, tree, tree.start + tree.count
+        self._sites, self._tree, self._stops = sites, tree, tree.start + tree.size
         costs = expansions.costs(tree.level[-1] + 1)
         near, far = find_interactions(tree, None, costs, expansions.reach / sites.cube.width)
-        sizes = np.column_stack([tree.count, costs[tree.level, 0]]).ravel()
+        sizes = np.column_stack([tree.size, costs[tree.level, 0]]).ravel()
         longer, shorter = sizes[near[:, 0]], sizes[near[:, 1]]
         self._near = self._split(near, near[:, 0] >> 1, (longer + 4) * np.minimum(shorter, most_rank))
         self._far = self._split(far, far[:, 0], costs[:, 1][tree.level][far[:, 0]])
@@ -61,8 +61,8 @@ class Plan:
         starts, stops = np.append(tree.start[direct], own.start), np.append(self._stops[direct], own.stop)
         sites = _union(starts, stops)
         local = Tree(*(column[boxes] for column in tree))
-        first, last = np.searchsorted(sites, [local.start, local.start + local.count])
-        local = local._replace(start=first, count=last - first, parent=number[local.parent])
+        first, last = np.searchsorted(sites, [local.start, local.start + local.size])
+        local = local._replace(start=first, size=last - first, parent=number[local.parent])
         return Share(local, boxes, sites, Interactions(2 * number[near >> 1] + (near & 1), number[far]))
 
 

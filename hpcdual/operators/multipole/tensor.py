@@ -30,7 +30,7 @@ class TensorLeaves:
 
     def points(self) -> np.ndarray:
         """In tree order, with shape (d, n)."""
-        points = np.empty((3, self.tree.count[0]))
+        points = np.empty((3, self.tree.size[0]))
         _enumerate(self._ranges, *self._axes, points)
         return points[3 - self._dim :]
 

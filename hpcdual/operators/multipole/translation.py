@@ -62,7 +62,7 @@ class Translation:
             work = np.empty((2, _BATCH * max(source.shape[1], target.shape[1])))
             _translate(*plan, bounds[part], bounds[part + 1], source, target, work)
 
-        job.map(run, np.flatnonzero(np.diff(bounds)))
+        job.map(run, np.flatnonzero(np.diff(bounds)).tolist())
 
 
 def group_by(groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

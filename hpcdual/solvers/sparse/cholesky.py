@@ -94,7 +94,10 @@ class Cholesky:
         return self._job.team.sum(np.ascontiguousarray(values).view(float)).view(values.dtype)
 
     def solve(self, right: np.ndarray, dtype: type = float) -> np.ndarray:
-        """S⁻¹ times `right`. Each rank adds to its own copy, and the copies are summed where the top needs them."""
+        """S⁻¹ times `right`.
+
+        Each rank adds to its own copy, and the copies are summed where the top needs them.
+        """
         structure, mine = self.structure, self.schedule.owners == self._job.team.rank
         owned, starts = np.repeat(mine, np.diff(structure.starts))[:, None], structure.starts.tolist()
 

@@ -16,7 +16,9 @@ _SHARD_ENTRIES = 2**24
 def save_factor(job: Job, factor: Cholesky, folder: Path, identity: str) -> None:
     """Collective. The structure comes last, so it marks a whole factor."""
     structure, own, prefix = factor.structure, np.array(factor.own, np.int64), f"{identity[:12]}-factor"
-    job.team.on_root(lambda: [path.unlink() for path in folder.glob(f"{prefix}*.h5")])
+    with job.team.together():
+        for path in folder.glob(f"{prefix}*.h5") if job.team.is_root else ():
+            path.unlink()
     shards = np.cumsum(structure.stored[own]) // _SHARD_ENTRIES
     with job.team.together():
         for run in (

@@ -100,7 +100,10 @@ def _tree_and_counts(
     marks: np.ndarray,
     most: float,
 ) -> bool:
-    """Row i of L is the union of the paths from the entries of row i of A up to i. False once L outgrows `most`."""
+    """Row i of L is the union of the paths from the entries of row i of A up to i.
+
+    False once L outgrows `most`.
+    """
     total = 0
     for i in range(len(parents)):
         marks[i] = i
@@ -141,7 +144,7 @@ def _merge(parents: np.ndarray, counts: np.ndarray) -> tuple[list[list[int]], np
 def analyse(upper: Any, order: np.ndarray, most_entries: float) -> Structure | None:
     """For the COO upper triangle and an order of elimination. None if L has more than `most_entries`."""
     n, lower = len(order), permuted_lower(upper, order)
-    offsets, columns, _ = by_major(*lower.coords, np.zeros(lower.nnz, np.int8), n)
+    offsets, columns, _ = by_major(lower.row, lower.col, np.zeros(lower.nnz, np.int8), n)
     parents, counts = np.full(n, -1, np.int32), np.zeros(n, np.int32)
     if not _tree_and_counts(offsets, columns, parents, counts, np.full(n, -1, np.int32), float(most_entries)):
         return None

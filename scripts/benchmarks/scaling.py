@@ -1,0 +1,106 @@
+"""Growth with the sites and with the ranks, and the dry run's estimates."""
+
+from typing import Any
+
+from benchmarks.harness import CORES, command_line, show
+from benchmarks.problems import Problem, data_file, stored
+
+
+def _uniform(n: int, dim: int) -> dict[str, Any]:
+    """The Square problem's kernel and λ, with smooth values."""
+    data = {"uniform": {"n": n, "dim": dim}, "values": "sines"}
+    return {
+        "data": data,
+        "kernel": {"length_scale": 0.1},
+        "regularization": {"per_site": 1e-6 if dim == 2 else 1e-8},
+        "trend": "none",
+    }
+
+
+def sites() -> None:
+    """Ten times the sites: 1e6 to 1e7 in 2D, and 2e5 to 2e6 in 3D."""
+    for dim, n in ((2, 10**6), (3, 2 * 10**5)):
+        runs = [command_line(_uniform(size, dim)) for size in (n, 10 * n)]
+        for run in runs:
+            show(
+                f"{dim}D, N = {run['n_sites']:,}",
+                seconds=run["wall"],
+                bytes=run["total_peak_memory_bytes"],
+                iterations=run["iterations"],
+            )
+        show(
+            "ratio",
+            **{
+                name: runs[1][key] / runs[0][key]
+                for name, key in (("time", "wall"), ("memory", "total_peak_memory_bytes"))
+            },
+        )
+
+
+def efficiency() -> None:
+    """The parallel efficiency of all cores against one, on the Britain problem; the best of two runs."""
+    config, fitting = (
+        Problem.load(stored("britain")).config(),
+        ("partition", "preconditioner", "operator", "solve", "verify"),
+    )
+
+    def times(ranks: int, threads: int) -> dict[str, float]:
+        runs = [command_line(config, ranks=ranks, threads=threads) for _ in range(2)]
+        return {
+            "footprints": min(run["stages"]["preconditioner"]["seconds"] for run in runs),
+            "fit": min(sum(run["stages"][stage]["seconds"] for stage in fitting) for run in runs),
+            "process": min(run["wall"] for run in runs),
+        }
+
+    show("1 rank, 1 thread, seconds", **(one := times(1, 1)))
+    for ranks, threads in ((CORES, 1), (1, CORES)):
+        show(
+            f"{ranks} ranks, {threads} threads, efficiency",
+            **{key: one[key] / CORES / value for key, value in times(ranks, threads).items()},
+        )
+
+
+def traffic() -> None:
+    """Halo, bytes and messages of a rank in one iteration, on up to 16 ranks with 40,000 sites each."""
+    for dim, counts in ((2, (4, 8, 16)), (3, (4, 8))):
+        for ranks in counts:
+            config = _uniform(40_000 * ranks, dim) | {
+                "regularization": 1e-3,
+                "report": False,
+                "solver": {"rtol": 1e-3},
+            }
+            run = command_line(config | {"operator": {"tolerance": 1e-7 if dim == 2 else 1e-6}}, ranks=ranks)
+            solve, steps, others = (
+                run["stages"]["solve"],
+                run["iterations"],
+                run["total_peak_memory_bytes"] - run["peak_memory_bytes"],
+            )
+            show(
+                f"{dim}D, {ranks} ranks",
+                halo_sites=run["operator"]["largest_halo"],
+                kB_sent=solve["bytes_sent"] / steps / 1e3,
+                messages=solve["messages_sent"] / steps,
+                rank_0_bytes=run["peak_memory_bytes"],
+                other_bytes=others / (ranks - 1),
+            )
+
+
+def estimates() -> None:
+    """All rows of the Britain file with fixed and with chosen parameters, and the dry run's memory."""
+    columns = {"coordinates": ["longitude", "latitude"], "values": "total_field_anomaly_nt"}
+    data = {"data": {"file": str(data_file("britain-magnetic.csv.xz")), **columns}}
+    fixed = data | {"kernel": {"length_scale": 0.1}, "regularization": 5e-3, "trend": "none"}
+    for label, config in (
+        ("Britain, all rows", fixed),
+        ("Britain, auto", data),
+        ("Laocoön", Problem.load(stored("laocoon")).config()),
+    ):
+        run, estimate = command_line(config), command_line(config, "--dry-run")
+        show(
+            label,
+            seconds=run["wall"],
+            iterations=run["iterations"],
+            verified_residual=run["verified_residual"],
+            measured_bytes=run["total_peak_memory_bytes"],
+            estimated_bytes=estimate["total_peak_memory_bytes"],
+        )
