@@ -151,28 +151,26 @@ class GridOptions:
 
 
 class StoredGrid:
-    """The tiles of one model on one grid, as pieces in a folder. Making it and `fill` are collective."""
+    """The tiles of one model on one grid, as pieces in a folder. Making it and `fill` are collective.
+
+    `run` identifies the data and all settings, the grid and its options among them.
+    """
 
     def __init__(
-        self, job: Job, model: Model, grid: Grid, options: GridOptions, folder: Path, edge: int | None = None
+        self,
+        job: Job,
+        model: Model,
+        grid: Grid,
+        options: GridOptions,
+        folder: Path,
+        run: str,
+        edge: int | None = None,
     ) -> None:
         self._job, self._model, self.grid, self._options, self._folder = job, model, grid, options, folder
         edge = edge or TILE_EDGES[len(grid.shape)]
         self.tiles = grid.tiles(edge)
 
-        def identify() -> str:
-            return fingerprint(
-                model.points,
-                model.coefficients,
-                model._trend.coefficients,
-                model.kernel,
-                model.variance,
-                grid,
-                options,
-                edge,
-            )
-
-        self.identity = job.team.from_root(identify)
+        self.identity = job.team.from_root(lambda: fingerprint(run, model.coefficients, edge))
 
     def _path(self, tile: Tile) -> Path:
         return self._folder / f"{self.identity[:12]}-{'-'.join(map(str, tile.place))}.h5"

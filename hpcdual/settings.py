@@ -69,7 +69,7 @@ def validate(kind: type[S], given: Any, where: str = "", context: Any = None) ->
         errors = failure.errors()
         error = min(errors, key=lambda e: (not e["type"].startswith(("greater", "less")), -len(e["loc"])))
         for other in errors:
-            if error["type"] == "value_error" and "unknown key" in other["msg"]:
+            if "unknown key" in other["msg"]:
                 error = other
         path = [str(part) for part in error["loc"] if re.fullmatch(r"[a-z_]+", str(part))]
         key = ".".join(part for part in (where, *path) if part and part not in ("str", "int", "float"))
@@ -150,6 +150,17 @@ class Methods(Section):
     @property
     def solver_method(self) -> str:
         return self.solver.method or ("gmres" if self.preconditioner.method == "lagrange" else "cg")
+
+    def essentials(self, *ignored: str) -> dict[str, Any]:
+        """The settings that decide the result, for fingerprints, by their dotted keys.
+
+        Those at their defaults are left out, so that keys added by later releases change nothing.
+        """
+        flat: dict[str, Any] = {}
+        for name, value in self.model_dump(exclude_defaults=True).items():
+            flat |= {f"{name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
+        ignored = (*ignored, "solver.max_iterations", "solver.checkpoint_seconds")
+        return {k: flat[k] for k in sorted(flat) if k not in ignored and k.split(".")[0] not in ignored}
 
     @model_validator(mode="after")
     def _compatible(self) -> Self:

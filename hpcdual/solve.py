@@ -96,7 +96,7 @@ class Solver:
     def _checkpoints(self, values_identity: str) -> Checkpoints | None:
         if self._storage.checkpoints is None:
             return None
-        settings = self._methods.model_dump(exclude={"solver": {"max_iterations", "checkpoint_seconds"}})
+        settings = self._methods.essentials()
         identity = fingerprint(self._system.fingerprint, values_identity, settings)
         self._system.job.work_in_use.append(identity)
         return Checkpoints(self._system.sites, self._storage.checkpoints, identity)
@@ -194,6 +194,10 @@ class Solver:
                 self._use_operator(float(f"{self._tolerance * max(factor, 1e-4):.1g}"))
             state.restart(self._constraint.project(self._right - self._product(state.x)), job.team.dot)
 
+        if quasi and not converged:
+            job.warn(
+                f"the quasi-interpolant leaves a relative residual of {np.max(verified / self._sizes):.1e}"
+            )
         assert self._operator is not None
         info = {
             "converged": converged,

@@ -44,7 +44,8 @@ def _coarse_part(job: Job, model: Model) -> _Coarse:
     system = System(
         job, team.from_root(lambda: model.kernel), positions, shift, team.on_root(lambda: model._trend.centre)
     )
-    count = max(affordable_landmarks(system.n), min(system.n, 750))
+    # On a line, the nearest of very many landmarks would be too close together to show a slope.
+    count = min(system.n, 150 if system.dim == 1 else max(affordable_landmarks(system.n), 750))
     factor = Factor(system, PreconditionerSettings(landmarks=count))
     basis = team.from_root(lambda: Polynomials.orthonormal(positions, model._trend.degree))
     functions = system.sites.scatter(team.on_root(lambda: basis(positions)))

@@ -134,15 +134,15 @@ def test_unusable_scans_are_refused(project, name, message):
 
 def test_levels_units_and_a_surface_that_touches_the_box(project):
     trimesh.creation.box((40, 30, 20)).export(project.folder / "box.stl")
-    mesh = reconstruct(project, {"file": "box.stl"}, levels=[-2, 0, 3, -100], padding=0)
+    mesh = reconstruct(project, {"file": "box.stl"}, levels=[-2, 0, -4, -100], padding=0)
     assert_closed(mesh)
     assert [entry["file"] for entry in project.summary["level_sets"]] == [
+        "surface_level_-4.ply",
         "surface_level_-2.ply",
         "surface.ply",
-        "surface_level_3.ply",
     ]
     assert all(entry["watertight"] for entry in project.summary["level_sets"])
-    assert project.summary["level_sets"][0]["volume"] == pytest.approx(36 * 26 * 16, rel=0.05)
+    assert project.summary["level_sets"][1]["volume"] == pytest.approx(36 * 26 * 16, rel=0.05)
     assert "the level -100 lies outside" in project.messages
     assert h5py.File(project.output / "grid.h5")["values"][()].min() == pytest.approx(-10, abs=1)
     assert "data:image/png" in (project.output / "report.html").read_text()

@@ -92,12 +92,13 @@ def test_missing_values_keep_their_row_numbers(read):
         (CLEAN.replace("höhe", "hoehe"), "did you mean 'hoehe'"),
         ("x,y,höhe,y\n1,2,3,4\n", "all called 'y'"),
         ("x,y,höhe\n", "no data"),
+        ("id,x,y,höhe\na,1,2,3\nb,4,5,6\nTotal,5,7,9\n", "row 4 looks like a spreadsheet's total"),
         ("", "no data"),
         ("x" * 200_000, "longer than the limit"),
         (gzip.compress(CLEAN.encode())[:30], "cut short"),
         (b"PK\x03\x04" + bytes(9), "CSV"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_refusals_name_the_place_and_the_cure(read, content, message):
     with pytest.raises(InputError, match=f"table.*{message}"):

@@ -9,10 +9,11 @@ from hpcdual.geometry.tree import concatenate_ranges
 from hpcdual.kernels.loops import Code, apply_profile
 from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit
-from hpcdual.native.lapack import LOWER, PLAIN, TRANSPOSED, at, dpotrf, dtrsv
+from hpcdual.native.lapack import LOWER, PLAIN, TRANSPOSED, at, dpotf2, dpotrf, dtrsv
 from hpcdual.native.simd import LANES, WIDE, load, store
 
 SMALLEST_PIVOT = 1e-14  # Below it, a squared pivot is rounding noise.
+_UNBLOCKED_UP_TO = 72  # Sites. Blocking pays only beyond.
 
 
 class Footprints(NamedTuple):
@@ -140,7 +141,10 @@ def _newton(
                     store(matrix, i * n + j, load(triangle, packed + j - i))
                 matrix[i * n + i] += shift[members[start + i]] + jitter
                 packed += n - i
-            dpotrf(LOWER, n, at(matrix, 0), n, at(info, 0))
+            if n <= _UNBLOCKED_UP_TO:
+                dpotf2(LOWER, n, at(matrix, 0), n, at(info, 0))
+            else:
+                dpotrf(LOWER, n, at(matrix, 0), n, at(info, 0))
             singular = info[0] != 0
             for i in range(n):
                 singular |= matrix[i * n + i] ** 2 < SMALLEST_PIVOT

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ _BLOCK = 2**22
 _SMALL = 2**14  # Below, importing Arrow takes longer than reading without it.
 _HEAD_LINES = 1200
 _LONGEST_LINE = 100_000
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
 def _squeeze(block: bytes) -> bytes:
@@ -71,6 +73,11 @@ class DelimitedTable:
                 decimal = decimal or self._find_decimal(first, block, columns)
                 part = self._carefully(first, block, columns, decimal)
             parts.append(part)
+        last = decode(self._content[-_LONGEST_LINE:]).rstrip(" \t\n,;").rpartition("\n")[2]
+        if len(parts[-1][1]) and any(map(_TOTAL.fullmatch, split(last, self._layout.delimiter))):
+            raise InputError(
+                f"row {parts[-1][1][-1]} looks like a spreadsheet's total, not a sample; remove it"
+            )
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def _find_decimal(self, first: int, block: bytes, columns: Sequence[int]) -> str | None:

@@ -55,15 +55,17 @@ def _unpack(path: Path, content: bytes, limit: float) -> bytes:
 def normalise(path: Path, content: bytes, encoding: str | None = None) -> bytes:
     """Wide and named encodings become UTF-8. Others stay, since digits are the same in all of them."""
     encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    head = content[:4096]
+    head, not_text = content[:4096], f"{path} is not a text file; save spreadsheets and archives as CSV"
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(not_text)
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         content = content.decode(encoding).encode() if encoding else content
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{path} is not text in the encoding {encoding} ({error})") from None
-    if 0 in content[:4096] or content.startswith(b"PK\x03\x04"):
-        raise InputError(f"{path} is not a text file; save spreadsheets and archives as CSV")
+    if 0 in content[:4096]:
+        raise InputError(not_text)
     content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")

@@ -50,4 +50,4 @@ def _routine(library: str, name: str) -> Any:
 
 
 dgemm, dtrsv, dtrsm, dsyrk = (_routine("blas", name) for name in ("dgemm", "dtrsv", "dtrsm", "dsyrk"))
-dpotrf = _routine("lapack", "dpotrf")
+dpotrf, dpotf2 = (_routine("lapack", name) for name in ("dpotrf", "dpotf2"))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcdual.geometry.points import bounding_box
-from hpcdual.geometry.tree import DEPTH, Cube, Tree, build_tree, concatenate_ranges, level_bounds
+from hpcdual.geometry.tree import DEPTH, Cube, Tree, build_tree, concatenate_ranges
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.dense import direct_sum
 from hpcdual.operators.fmm import default_leaf_size
@@ -80,19 +80,23 @@ class Field:
     def _condense(self, low: np.ndarray, high: np.ndarray) -> Sources:
         """Sources with the same field in a box: cells far from it give way to their skeletons."""
         tree, parts = self._sources.tree, self._sources.parts
-        widths = self.cube.width / 2.0**tree.level
-        gaps = np.abs(parts.shifts[1::2] - (low + high) / 2) - (high - low + widths[:, None]) / 2
-        far = (gaps.max(axis=1) >= widths) & (parts.layout[1::2, 2] > 0) & (parts.layout[1::2, 2] < tree.size)
-        beyond = (gaps.max(axis=1) > self._expansions.reach) & (tree.start > 0)  # Some source must stay.
-        reached, bounds = np.ones(len(far), bool), level_bounds(tree)
-        for start, stop in zip(bounds[1:], bounds[2:], strict=False):
-            parents = tree.parent[start:stop]
-            reached[start:stop] = reached[parents] & ~far[parents] & ~beyond[parents]
-        boxes = np.flatnonzero(reached & ~beyond & (far | (tree.children == 0)))
-        chosen = 2 * boxes + far[boxes]
-        values, coordinates, counts = parts.layout[chosen].T
+        boxes, chosen = np.array([0]), []
+        while len(boxes):
+            width, ranks = self.cube.width / 2.0 ** tree.level[boxes[0]], parts.layout[2 * boxes + 1, 2]
+            gaps = (np.abs(parts.shifts[2 * boxes + 1] - (low + high) / 2) - (high - low + width) / 2).max(
+                axis=1
+            )
+            felt = (gaps <= self._expansions.reach) | (tree.start[boxes] == 0)  # Some source must stay.
+            far = (gaps >= width) & (ranks > 0) & (ranks < tree.size[boxes])
+            last = far | (tree.children[boxes] == 0)
+            chosen.append((2 * boxes + far)[felt & last])
+            boxes = concatenate_ranges(
+                tree.first_child[boxes[felt & ~last]], tree.children[boxes[felt & ~last]]
+            )
+        kept = np.concatenate(chosen)
+        values, coordinates, counts = parts.layout[kept].T
         points = parts.coordinates[:, concatenate_ranges(coordinates, counts)]
-        points += np.repeat(parts.shifts[chosen], counts, axis=0).T
+        points += np.repeat(parts.shifts[kept], counts, axis=0).T
         return Sources(points, self._weights[:, concatenate_ranges(values, counts)])
 
     def _arrive(self, tree: Tree, points: np.ndarray) -> tuple[Hierarchy, np.ndarray]:

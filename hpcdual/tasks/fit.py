@@ -98,7 +98,7 @@ def run_fit(job: Job, request: Request) -> None:
             model = team.on_root(lambda: replace(model, info=info | {"coordinate_columns": inputs.columns}))
             team.on_root(lambda: model.save(config.output / "model.h5"))
             results["signal_variance"] = team.on_root(lambda: model.variance)
-        stored = _evaluate(job, config, model, team.on_root(lambda: inputs.targets), grid, results)
+        stored = _evaluate(job, config, model, team.on_root(lambda: inputs.targets), grid, identity, results)
         checks = _validate(job, config, inputs, recipe) if config.validation else {}
         figures = []
         if config.report:
@@ -116,7 +116,7 @@ def run_fit(job: Job, request: Request) -> None:
 
 
 def _evaluate(
-    job: Job, config: Config, model: Model, targets: Any, grid: Grid | None, results: dict[str, Any]
+    job: Job, config: Config, model: Model, targets: Any, grid: Grid | None, run: str, results: dict[str, Any]
 ) -> StoredGrid | None:
     wanted, uncertainty = config.evaluate, None
     if wanted.std and (wanted.points or grid):
@@ -143,6 +143,7 @@ def _evaluate(
             grid,
             GridOptions(wanted.tolerance, wanted.std, wanted.blank_beyond),
             config.output / "tiles",
+            run,
         )
         results["grid"] = common.describe_grid(grid) | stored.fill(stored.tiles, uncertainty)
         job.team.on_root(

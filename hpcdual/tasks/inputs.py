@@ -17,12 +17,16 @@ from hpcdual.kernels.families import Gaussian, Kernel, Matern
 from hpcdual.parallel.job import Job
 from hpcdual.samples import Samples, list_rows
 
-# Keys that change how a run goes, but not what it computes.
-_INCIDENTAL: dict[str, Any] = {
-    **dict.fromkeys(("data", "output", "shards", "memory_per_rank", "report"), True),
-    "solver": {"max_iterations", "checkpoint_seconds"},
-    "evaluate": {"points", "coordinates"},
-}
+# Keys that change how a run goes but not what it computes, and files, which count by their content.
+_INCIDENTAL = (
+    "data",
+    "output",
+    "shards",
+    "memory_per_rank",
+    "report",
+    "evaluate.points",
+    "evaluate.coordinates",
+)
 
 
 def size_limit(job: Job) -> float:
@@ -189,5 +193,4 @@ def resolved_config(config: Config, recipe: Recipe, info: dict[str, Any]) -> Con
 
 
 def run_identity(config: Config, data_identity: str) -> str:
-    """Settings at their defaults are left out, so that keys added by later releases do not change it."""
-    return fingerprint(data_identity, config.model_dump(exclude=_INCIDENTAL, exclude_defaults=True))
+    return fingerprint(data_identity, config.essentials(*_INCIDENTAL))

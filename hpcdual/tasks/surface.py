@@ -214,7 +214,9 @@ def _fill_grid(
 ) -> tuple[StoredGrid, dict[Any, float], dict[str, Any]]:
     whole, grid = bool(config.surface and config.surface.write_grid), problem.grid
     options, edge = GridOptions(config.evaluate.tolerance), None if whole else _SPARSE_TILE_EDGE
-    stored = StoredGrid(job, model, grid, options, config.output / "tiles", edge)
+    stored = StoredGrid(
+        job, model, grid, options, config.output / "tiles", run_identity(config, problem.identity), edge
+    )
     skipped = {} if whole else uncrossed_tiles(job, model, grid, stored.tiles, problem.levels)
     accuracy = stored.fill([tile for tile in stored.tiles if tile.place not in skipped])
     if whole:

@@ -16,6 +16,7 @@ BENCHMARKS = {
         samplets.compression,
         samplets.growth,
         samplets.factorisation,
+        scaling.reading,
         scaling.sites,
         scaling.efficiency,
         scaling.traffic,

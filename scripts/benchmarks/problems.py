@@ -103,7 +103,7 @@ def _britain() -> np.ndarray:
     return table[np.sort(np.unique(table[:, :2], axis=0, return_index=True)[1])]
 
 
-def _laocoon() -> np.ndarray:
+def laocoon_table(n: int = 750_000) -> np.ndarray:
     from hpcdual.io.meshes import read_scan
     from hpcdual.surface.mesh import Mesh, repaired
     from hpcdual.surface.sampling import Sampling, sample_mesh
@@ -111,7 +111,7 @@ def _laocoon() -> np.ndarray:
     scan = read_scan(data_file("laocoon.stl"), np.inf)
     vertices = (scan.vertices - scan.vertices.min(axis=0)) / np.ptp(scan.vertices, axis=0).max()
     plan = Sampling(
-        np.zeros(3), vertices.max(axis=0), 1.0, surface_points=500_000, offset_points=0, box_points=250_000
+        np.zeros(3), vertices.max(axis=0), 1.0, surface_points=n - n // 3, offset_points=0, box_points=n // 3
     )
     distances = sample_mesh(repaired(Mesh(vertices, scan.faces)), plan)
     return np.random.default_rng(0).permutation(np.column_stack([distances.points, distances.values]))
@@ -122,5 +122,5 @@ def stored(name: str) -> Path:
     path = SCRATCH / f"{name}.npy"
     if not path.exists():
         square = np.column_stack([np.random.default_rng(0).random((100_000, 2)), np.ones(100_000)])
-        np.save(path, square if name == "square" else {"britain": _britain, "laocoon": _laocoon}[name]())
+        np.save(path, square if name == "square" else {"britain": _britain, "laocoon": laocoon_table}[name]())
     return path

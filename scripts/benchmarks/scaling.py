@@ -2,25 +2,50 @@
 
 from typing import Any
 
-from benchmarks.harness import CORES, command_line, show
-from benchmarks.problems import Problem, data_file, stored
+import numpy as np
+
+from benchmarks.harness import CORES, SCRATCH, command_line, show, timed
+from benchmarks.problems import Problem, data_file, laocoon_table, stored
 
 
-def _uniform(n: int, dim: int) -> dict[str, Any]:
-    """The Square problem's kernel and λ, with smooth values."""
+def _square(n: int, dim: int = 2) -> dict[str, Any]:
     data = {"uniform": {"n": n, "dim": dim}, "values": "sines"}
     return {
         "data": data,
         "kernel": {"length_scale": 0.1},
-        "regularization": {"per_site": 1e-6 if dim == 2 else 1e-8},
+        "regularization": {"per_site": 1e-6},
         "trend": "none",
     }
 
 
+def _laocoon(n: int) -> dict[str, Any]:
+    np.save(path := SCRATCH / "resampled.npy", laocoon_table(n))
+    return {
+        "data": {"file": str(path)},
+        "kernel": {"length_scale": 0.01},
+        "regularization": {"per_site": 1e-8},
+        "trend": "none",
+    }
+
+
+def reading() -> None:
+    """Reading a CSV file of ten million rows."""
+    from hpcdual.io.tables import open_table, write_table
+
+    write_table(path := SCRATCH / "large.csv", "xyz", np.random.default_rng(0).random((10**7, 3)).round(7))
+
+    def read() -> np.ndarray:
+        with open_table(path, limit=1e10) as table:
+            return table.read([0, 1, 2])[0]
+
+    seconds, numbers = timed(read)
+    show(f"{len(numbers):,} rows", seconds=seconds, bytes=path.stat().st_size)
+
+
 def sites() -> None:
-    """Ten times the sites: 1e6 to 1e7 in 2D, and 2e5 to 2e6 in 3D."""
-    for dim, n in ((2, 10**6), (3, 2 * 10**5)):
-        runs = [command_line(_uniform(size, dim)) for size in (n, 10 * n)]
+    """Ten times the sites: the Square from 1e6 to 1e7, and the Laocoön from 2e5 to 2e6."""
+    for dim, problem, n in ((2, _square, 10**6), (3, _laocoon, 2 * 10**5)):
+        runs = [command_line(problem(size)) for size in (n, 10 * n)]
         for run in runs:
             show(
                 f"{dim}D, N = {run['n_sites']:,}",
@@ -64,7 +89,7 @@ def traffic() -> None:
     """Halo, bytes and messages of a rank in one iteration, on up to 16 ranks with 40,000 sites each."""
     for dim, counts in ((2, (4, 8, 16)), (3, (4, 8))):
         for ranks in counts:
-            config = _uniform(40_000 * ranks, dim) | {
+            config = _square(40_000 * ranks, dim) | {
                 "regularization": 1e-3,
                 "report": False,
                 "solver": {"rtol": 1e-3},
