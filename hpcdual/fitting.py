@@ -38,8 +38,7 @@ class Recipe:
 
 
 def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
-    """Every check that needs no real work. Rank 0 only."""
-    samples = samples.cleaned(job)
+    """Every check of cleaned samples against a recipe that needs no real work. Rank 0 only."""
     dim = 3 if samples.geographic else samples.points.shape[1]
     if samples.geographic:
         _ = samples.positions

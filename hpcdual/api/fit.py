@@ -79,7 +79,9 @@ def fit(
         recipe = Recipe(check_kernel(kernel or Matern()), methods=validate(Methods, sections), **choices)
 
         def checked() -> Samples:
-            return prepare(job, replace(Samples.of(points, values, noise), geographic=geographic), recipe)
+            return prepare(
+                job, replace(Samples.of(points, values, noise), geographic=geographic).cleaned(job), recipe
+            )
 
         samples = team.on_root(checked)
         recipe, selection = resolve(job, samples, recipe)

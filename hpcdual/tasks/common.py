@@ -103,7 +103,7 @@ def conclude(job: Job, config: Config, results: dict[str, Any], figures: list[An
 
             write_report(config.output / "report.html", record, figures)
         write_json(config.output / "summary.json", record)
-        job.reporter.say(f"results are in {config.output}")
+        job.reporter.say(f"results are in {config.output.resolve()}")
 
     job.team.on_root(write)
 
