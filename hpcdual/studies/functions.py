@@ -57,7 +57,7 @@ def decay(job: Job, case: Case) -> Result:
     steps = np.rint(np.linalg.norm(points[inner, None] - points, axis=2) / h).astype(int)
     largest = np.zeros(steps.max() + 1)
     np.maximum.at(largest, steps, np.abs(inverse[inner] / inverse.diagonal()[inner, None]))
-    # The decay ends at rounding, or where the boundary's own slower decay takes over.
+    # One rate for the whole decay, short of where it ends in rounding or at the boundary.
     largest = largest[: np.argmin(np.where(largest > 0, largest, np.inf)) + 1]
     fitted = np.flatnonzero(largest > max(30 * largest[-1], 1e-13))
     rate = -np.polyfit(fitted, np.log(largest[fitted]), 1)[0] if len(fitted) > 1 else None

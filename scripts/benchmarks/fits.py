@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.harness import command_line, show, side, timed
 from benchmarks.problems import Problem, relative_error, stored
 
-_GRID = 200
+_GRID = 150
 
 
 def _grid_error(problem: Problem, coefficients: np.ndarray, values: np.ndarray, points: np.ndarray) -> float:
