@@ -4,7 +4,6 @@ import contextlib
 import errno
 import json
 import platform
-import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -104,14 +103,21 @@ class Output:
             try:
                 yield
             except InputError:
-                if created and not _matches(self.folder, _RESULTS + _WORK):
-                    shutil.rmtree(self.folder, ignore_errors=True)
-                    with contextlib.suppress(OSError):
-                        for parent in created[1:]:
-                            parent.rmdir()
-                elif before:
-                    write_json(self.folder / _MARKER, before)
+                if self._marker["pending"]:
+                    stack.close()
+                    self._withdraw(before, created)
                 raise
+
+    def _withdraw(self, marker: dict[str, Any], created: list[Path]) -> None:
+        """After a refusal before any result, leave the folder as it was found."""
+        if marker:
+            write_json(self.folder / _MARKER, marker)
+            return
+        for path in _matches(self.folder, (*_WORK, _MARKER)):
+            path.unlink()
+        for folder in (*(self.folder / Path(pattern).parent for pattern in _WORK), *created):
+            with contextlib.suppress(OSError):
+                folder.rmdir()
 
     def begin_results(self, config: Config, resolved_identity: str, keep: Sequence[str] = ()) -> None:
         """Clear old results, and another run's work unless its fingerprint is in `keep`. Write the config."""
