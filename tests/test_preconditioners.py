@@ -58,7 +58,8 @@ def test_columns_follow_the_paper(method):
 
 
 @pytest.mark.parametrize(
-    ("route", "tolerance"), [("elimination", 1e-10), ("root", 1e-7), ("root", 1e-3), ("cg", 1e-7)]
+    ("route", "tolerance"),
+    [("elimination", 1e-10), ("elimination", 1e-4), ("root", 1e-7), ("root", 1e-3), ("cg", 1e-7)],
 )
 def test_the_shared_union_agrees_with_lapack(route, tolerance):
     points = uniform(1500, 2)
@@ -71,7 +72,9 @@ def test_the_shared_union_agrees_with_lapack(route, tolerance):
         KERNEL._profile, footprints, columns, expected
     )
     if route == "elimination":
-        assert shared_newton_columns(KERNEL._profile, footprints, points[own].T, columns, found)
+        assert shared_newton_columns(
+            KERNEL._profile, footprints, points[own].T, columns, found, tolerance=tolerance
+        )
     else:
         power = -0.5 if route == "root" else -1.0
         assert not len(

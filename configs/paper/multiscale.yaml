@@ -3,7 +3,7 @@ task: study
 data: {uniform: {dim: 2, seed: 0}, values: ones}
 kernel: {length_scale: 0.1}
 regularization: {per_site: 1e-6}
-preconditioner: {tolerance: 1e-3}   # of the square-root columns
+preconditioner: {tolerance: 1e-3}   # of the columns
 solver: {rtol: 0, atol: 1e-9}
 study:
   experiment: iterations

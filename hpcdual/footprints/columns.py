@@ -29,7 +29,7 @@ def solve_footprints(
             single.append(lanczos_columns(profile, footprints, group, values, tolerance=rule.tolerance))
         return values, root_columns(profile, footprints, np.concatenate(single), values)
     for group in groups(features, np.flatnonzero(large), min(typical // 5, 400)):
-        if not shared_newton_columns(profile, footprints, features, group, values):
+        if not shared_newton_columns(profile, footprints, features, group, values, tolerance=rule.tolerance):
             single.append(group)
     jittered = newton_columns(profile, footprints, np.concatenate(single), values)
     return newton_to_lagrange(values, footprints.offsets) if rule.method == "lagrange" else values, jittered

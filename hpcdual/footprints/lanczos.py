@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dstevd
 
 from hpcdual.footprints.local import Footprints
-from hpcdual.footprints.union import Union
+from hpcdual.footprints.union import Union, union_matrix
 from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit_sums
 
@@ -27,15 +27,8 @@ def lanczos_columns(
     the power -1 that is CG. It stops when the last steps changed it by less than `tolerance`, relatively.
     """
     union = Union.of(footprints, columns)
-    points, shift = np.take(footprints.points, union.members, axis=1), footprints.shift[union.members]
-    sizes = np.diff(union.offsets)
-    single = (
-        1e-7 * np.sqrt(sizes.max()) <= tolerance * shift.min()
-    )  # Rounding then stays below the tolerance.
-    matrix = np.empty((len(shift), len(shift)), np.float32 if single else np.float64)
-    for start in range(0, len(shift), 32):
-        matrix[start : start + 32] = profile.matrix(points[:, start : start + 32], points)
-
+    matrix = union_matrix(profile, footprints, union, tolerance)
+    shift, sizes = footprints.shift[union.members], np.diff(union.offsets)
     steps = min(_MOST_STEPS, int(sizes.max()))
     basis = np.zeros((len(columns), steps + 1, int(sizes.max())))  # Pages that stay untouched cost nothing.
     basis[np.arange(len(columns)), 0, sizes - 1] = 1

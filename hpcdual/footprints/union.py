@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dsyrk, dtrsm
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from hpcdual.footprints.local import Footprints
 from hpcdual.kernels.profile import Profile
@@ -30,6 +29,16 @@ class Union(NamedTuple):
         return cls(np.flatnonzero(used), offsets, (np.cumsum(used) - 1)[footprints.members[entries]], entries)
 
 
+def union_matrix(profile: Profile, footprints: Footprints, union: Union, tolerance: float) -> np.ndarray:
+    """A on the union, in single precision if its rounding stays below the tolerance of the columns."""
+    points, least = np.take(footprints.points, union.members, axis=1), footprints.shift[union.members].min()
+    single = 1e-7 * np.sqrt(np.diff(union.offsets).max()) <= tolerance * min(least, 0.1)
+    matrix = np.empty((len(union.members),) * 2, np.float32 if single else np.float64)
+    for start in range(0, len(matrix), 32):
+        matrix[start : start + 32] = profile.matrix(points[:, start : start + 32], points)
+    return matrix
+
+
 def halve(features: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
     """Split columns at the median of their widest feature."""
     values = features[:, columns]
@@ -43,9 +52,15 @@ def groups(features: np.ndarray, columns: np.ndarray, size: int) -> list[np.ndar
 
 
 def shared_newton_columns(
-    profile: Profile, footprints: Footprints, features: np.ndarray, columns: np.ndarray, out: np.ndarray
+    profile: Profile,
+    footprints: Footprints,
+    features: np.ndarray,
+    columns: np.ndarray,
+    out: np.ndarray,
+    *,
+    tolerance: float,
 ) -> bool:
-    """`newton_columns` by nested elimination, exact to rounding. False if the matrix is singular.
+    """`newton_columns` by nested elimination. False if the matrix is singular.
 
     The sites common to all footprints of the group are eliminated once. Each half of the group goes on
     with the Schur complement, in which it has more sites in common, and so on down to single columns.
@@ -58,10 +73,12 @@ def shared_newton_columns(
     )
     masks = np.zeros((len(columns), len(union.members)), bool)
     masks[owner, union.places] = True
-    units = np.zeros(masks.shape)
+    matrix = union_matrix(profile, footprints, union, tolerance)
+    matrix.flat[:: len(matrix) + 1] += footprints.shift[union.members]
+    units = np.zeros(masks.shape, matrix.dtype)
     units[np.arange(len(columns)), own] = 1
     try:
-        solutions = _eliminate(footprints.matrix(profile, union.members), masks, units)
+        solutions = _eliminate(matrix, masks, units)
     except np.linalg.LinAlgError:
         return False
     out[union.entries] = solutions[owner, union.places] / np.sqrt(solutions[units == 1])[owner]
@@ -79,28 +96,29 @@ def _eliminate(matrix: np.ndarray, masks: np.ndarray, right: np.ndarray) -> np.n
     """Solve for each row of `right` under its mask. Only the lower triangle of `matrix` is read."""
     common = masks.all(axis=0)
     core, fringe = np.flatnonzero(common), np.flatnonzero(masks.any(axis=0) & ~common)
-    solutions = np.zeros(right.shape)
+    solutions = np.zeros_like(right)
     if len(core) <= _LEAST_CORE * len(fringe):
         return _halves(matrix, masks, right) if len(fringe) else solutions
-    factor, info = dpotrf(
+    (trsm, syrk), potrf = get_blas_funcs(("trsm", "syrk"), (matrix,)), get_lapack_funcs("potrf", (matrix,))
+    factor, info = potrf(
         _take(matrix, core, core, True).T, clean=False, overwrite_a=True
     )  # Fortran sees transposes.
     if info or factor.diagonal().min() < 1e-6:
         raise np.linalg.LinAlgError
-    reduced = dtrsm(1.0, factor, right[:, core].T, trans_a=True)
+    reduced = trsm(1.0, factor, right[:, core].T, trans_a=True)
     if len(fringe):
-        coupling = dtrsm(1.0, factor, _take(matrix, core, fringe, False).T, side=1, overwrite_b=True)
-        schur = dsyrk(-1.0, coupling, 1.0, _take(matrix, fringe, fringe, True).T, overwrite_c=True).T
+        coupling = trsm(1.0, factor, _take(matrix, core, fringe, False).T, side=1, overwrite_b=True)
+        schur = syrk(-1.0, coupling, 1.0, _take(matrix, fringe, fringe, True).T, overwrite_c=True).T
         solutions[:, fringe] = rest = _halves(
             schur, masks[:, fringe], right[:, fringe] - (coupling @ reduced).T
         )
         reduced -= (rest @ coupling).T
-    solutions[:, core] = dtrsm(1.0, factor, reduced).T
+    solutions[:, core] = trsm(1.0, factor, reduced).T
     return solutions
 
 
 def _take(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, triangle: bool) -> np.ndarray:
-    block = np.empty((len(rows), len(columns)))
+    block = np.empty((len(rows), len(columns)), matrix.dtype)
     _take_symmetric(matrix, rows, columns, triangle, block)
     return block
 
