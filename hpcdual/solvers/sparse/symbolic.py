@@ -148,6 +148,9 @@ def analyse(upper: Any, order: np.ndarray, most_entries: float) -> Structure | N
     parents, counts = np.full(n, -1, np.int32), np.zeros(n, np.int32)
     if not _tree_and_counts(offsets, columns, parents, counts, np.full(n, -1, np.int32), float(most_entries)):
         return None
+    # A loose threshold leaves most unknowns without neighbours. In chains, they merge into few supernodes.
+    alone = np.setdiff1d(np.flatnonzero(parents < 0), parents)
+    parents[alone[:-1]] = np.where(np.arange(1, len(alone)) % 48, alone[1:], -1)
     members, heads = _merge(parents, counts.astype(np.int64))
     tops = np.flatnonzero(heads == np.arange(n))
     above = np.where(parents[tops] < 0, -1, np.searchsorted(tops, heads[parents[tops]]))
