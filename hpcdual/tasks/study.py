@@ -171,6 +171,7 @@ def run_study(job: Job, request: Request) -> None:
         return
     with holding(job, output):
         team.on_root(lambda: output.begin_results(config, sweep.identity))
+        team.on_root(lambda: _write_table(sweep, config.output / "results.csv"))
         _measure(job, sweep, sweep.cases, config.output / "results.csv")
         failed = team.from_root(lambda: _conclude(job, sweep))
     if failed:

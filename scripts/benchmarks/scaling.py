@@ -118,7 +118,6 @@ def estimates() -> None:
     for label, config in (
         ("Britain, all rows", fixed),
         ("Britain, auto", data),
-        ("Laocoön", Problem.load(stored("laocoon")).config()),
     ):
         run, estimate = command_line(config), command_line(config, "--dry-run")
         show(
