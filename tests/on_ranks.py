@@ -7,6 +7,7 @@ from support import clustered, plain_fit, smooth, uniform
 
 import hpcdual
 from hpcdual import gridding
+from hpcdual.footprints import plan
 from hpcdual.geometry.grid import Grid
 from hpcdual.model import predict, predict_gradient
 from hpcdual.operators import field
@@ -98,6 +99,7 @@ def evaluation(comm):
 if __name__ == "__main__":
     communicator = world()
     team.CHUNK_BYTES = 4096  # Almost every message is cut, as those above 2 GiB are.
+    plan.SEND_ALL_UP_TO = 0
     results = {name: value for part in (fits, matrices, evaluation) for name, value in part(communicator)}
     if communicator is None or communicator.rank == communicator.size - 1:
         np.savez(sys.argv[1], **results)

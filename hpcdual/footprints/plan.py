@@ -1,5 +1,6 @@
 """Rank 0's plan: what the footprints are, how columns form blocks, and what a rank needs to solve them."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from hpcdual.operators.system import System
 from hpcdual.parallel.exchange import split_by_cost
 from hpcdual.settings import PreconditionerSettings
 
+SEND_ALL_UP_TO = 2**21  # Sites times ranks. So few are sent sooner than their halos are found.
 _BLOCK_COLUMNS = 8192
 _BLOCK_ENTRIES = 2**22
 _DEFAULT_NEIGHBORS = {1: (12, 24), 2: (30, 45), 3: (50, 50)}  # without and with landmarks
@@ -74,7 +76,7 @@ class Plan:
         self._turns = (
             coarse_to_fine(whole.points, whole.keys, system.sites.cube) if multiscale else whole.order
         )
-        self._finder = Finder(whole.points, whole.keys, self._turns)
+
         self._radii: np.ndarray | None = None
         landmarks = choose_landmarks(system, self._turns, settings.landmarks) if multiscale else None
         neighbors, radius = 0, np.inf
@@ -86,6 +88,11 @@ class Plan:
             default = default_neighbors(settings.method, system.dim, landmarks is not None)
             neighbors = min(settings.neighbors or default, system.n)
         self.layout = self._blocks(Rule(settings.method, neighbors, radius, settings.tolerance), landmarks)
+
+    @functools.cached_property
+    def _finder(self) -> Finder:
+        whole = self._system.sites.whole
+        return Finder(whole.points, whole.keys, self._turns)
 
     def _blocks(self, rule: Rule, landmarks: Landmarks | None) -> Layout:
         n, points = self._system.n, self._system.sites.whole.points
@@ -124,8 +131,8 @@ class Plan:
     def _with_halo(self, start: int, stop: int) -> list[np.ndarray]:
         """The run and the other sites that its footprints may hold, in ascending order."""
         rule, points = self.layout.rule, self._system.sites.whole.points
-        if stop - start == self._system.n:
-            return [np.arange(start, stop)]
+        if stop - start == self._system.n or self._system.n * self._system.team.size <= SEND_ALL_UP_TO:
+            return [np.arange(self._system.n)]
         if self._radii is None and rule.neighbors:
             self._radii = search_radii(points, self._turns, rule.neighbors + 1)
         radii = np.full(stop - start, rule.radius) if self._radii is None else self._radii[start:stop]

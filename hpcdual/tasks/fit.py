@@ -15,6 +15,7 @@ from hpcdual.gridding import GridOptions, StoredGrid
 from hpcdual.io.files import fingerprint
 from hpcdual.io.tables import write_table
 from hpcdual.model import Model
+from hpcdual.native.start import start_compiler
 from hpcdual.parallel.job import Job
 from hpcdual.samples import Samples
 from hpcdual.tasks import common
@@ -76,6 +77,8 @@ def read_inputs(job: Job, config: Config) -> Inputs:
 def run_fit(job: Job, request: Request) -> None:
     team, config = job.team, request.config
     with job.stage("read"):
+        if not team.is_root:
+            start_compiler()
         inputs = team.on_root(lambda: read_inputs(job, config))
         samples = team.on_root(lambda: inputs.samples)
         recipe, grid, data_identity = team.from_root(lambda: (inputs.recipe, inputs.grid, inputs.identity))

@@ -46,19 +46,21 @@ def side(
 
 
 def command_line(
-    config: dict[str, Any], *flags: str, ranks: int = CORES, threads: int | None = None
+    config: dict[str, Any], *flags: str, ranks: int = CORES, threads: int | None = None, name: str = "run"
 ) -> dict[str, Any]:
     """`hpcdual run` from start to exit: its summary with `wall` and `folder`, or a dry run's totals."""
-    folder = SCRATCH / "run"
-    (SCRATCH / "run.yaml").write_text(yaml.safe_dump(config))
+    folder = SCRATCH / name
+    (SCRATCH / f"{name}.yaml").write_text(yaml.safe_dump(config))
     subprocess.run(["rm", "-rf", folder], check=True)
     start = time.perf_counter()
     done = _execute(
-        ["-m", "hpcdual", "run", str(SCRATCH / "run.yaml"), "--output", str(folder), *flags], ranks, threads
+        ["-m", "hpcdual", "run", str(SCRATCH / f"{name}.yaml"), "--output", str(folder), *flags],
+        ranks,
+        threads,
     )
     wall = time.perf_counter() - start
     if "compiling" in done.stderr:  # Only warm runs count.
-        return command_line(config, *flags, ranks=ranks, threads=threads)
+        return command_line(config, *flags, ranks=ranks, threads=threads, name=name)
     if "--dry-run" in flags:
         return json.loads(done.stdout.splitlines()[-1])
     return json.loads((folder / "summary.json").read_text()) | {"wall": wall, "folder": folder}

@@ -1,5 +1,6 @@
 """Growth with the sites and with the ranks, and the dry run's estimates."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,8 @@ def efficiency() -> None:
         ("partition", "preconditioner", "operator", "solve", "verify"),
     )
 
-    def times(ranks: int, threads: int) -> dict[str, float]:
-        runs = [command_line(config, ranks=ranks, threads=threads) for _ in range(2)]
+    def times(ranks: int, threads: int, name: str = "run", repeats: int = 2) -> dict[str, float]:
+        runs = [command_line(config, ranks=ranks, threads=threads, name=name) for _ in range(repeats)]
         return {
             "footprints": min(run["stages"]["preconditioner"]["seconds"] for run in runs),
             "fit": min(sum(run["stages"][stage]["seconds"] for stage in fitting) for run in runs),
@@ -78,6 +79,11 @@ def efficiency() -> None:
         }
 
     show("1 rank, 1 thread, seconds", **(one := times(1, 1)))
+    with ThreadPoolExecutor(CORES) as pool:  # What the cores share slows even runs that share nothing.
+        copies = list(pool.map(lambda k: times(1, 1, f"copy{k}", 1), range(CORES)))
+    show(
+        "independent copies, efficiency", **{key: one[key] / max(copy[key] for copy in copies) for key in one}
+    )
     for ranks, threads in ((CORES, 1), (1, CORES)):
         show(
             f"{ranks} ranks, {threads} threads, efficiency",
