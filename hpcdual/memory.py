@@ -1,5 +1,7 @@
 """A model of the memory of a rank, in bytes. The constants come from measured runs."""
 
+import math
+
 from hpcdual.parallel.job import Job
 
 PROCESS = 230e6  # The interpreter, the libraries and compiled code.
@@ -13,6 +15,12 @@ def driver_bytes(n: int, dim: int, columns: int) -> float:
 def solver_bytes(share: float, dim: int, columns: int) -> float:
     """The multipole operator and the vectors of CG."""
     return share * ({1: 60, 2: 130}.get(dim, 280) + {1: 90, 2: 140}.get(dim, 220) * columns)
+
+
+def expansion_bytes(n: int, dim: int, rtol: float) -> float:
+    """The multipole translations, which every rank holds. They matter in 3D, and grow fast with the digits."""
+    digits = min(0.4 - math.log10(max(rtol, 1e-16)), 10)
+    return 2800 * digits**6 if dim == 3 and n > 6000 else 0.0
 
 
 def shard_budget(job: Job, n: int, dim: int, columns: int) -> float:

@@ -56,6 +56,7 @@ def forecast(job: Job, request: Request, samples: Samples, recipe: Recipe, grid:
     entries, largest, landmarks = _footprints(job, samples, recipe, closely=request.dry_run)
     driver, share = memory.driver_bytes(n, dim, columns), n / ranks
     solver = memory.solver_bytes(share, dim, columns) + 32.0 * landmarks**2
+    solver += memory.expansion_bytes(n, dim, config.solver.rtol)
     if recipe.methods.solver_method == "gmres":
         solver += 8 * share * columns * min(config.solver.restart, 50)
     held = [
