@@ -21,14 +21,16 @@ _HOLDER = tempfile.TemporaryDirectory(prefix="hpcdual-benchmark-")
 SCRATCH = Path(_HOLDER.name)
 
 
-def _execute(command: list[str], ranks: int, threads: int | None) -> subprocess.CompletedProcess[str]:
+def _execute(
+    command: list[str], ranks: int, threads: int | None, status: int = 0
+) -> subprocess.CompletedProcess[str]:
     environment = {key: value for key, value in os.environ.items() if not key.startswith("OPENBLAS_")}
     environment |= {"HPCDUAL_THREADS": str(threads)} if threads else {}
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
         [*launcher, sys.executable, *command], capture_output=True, text=True, env=environment
     )
-    if done.returncode:
+    if done.returncode != status:
         raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr[-3000:]}")
     return done
 
@@ -46,7 +48,12 @@ def side(
 
 
 def command_line(
-    config: dict[str, Any], *flags: str, ranks: int = CORES, threads: int | None = None, name: str = "run"
+    config: dict[str, Any],
+    *flags: str,
+    ranks: int = CORES,
+    threads: int | None = None,
+    name: str = "run",
+    status: int = 0,
 ) -> dict[str, Any]:
     """`hpcdual run` from start to exit: its summary with `wall` and `folder`, or a dry run's totals."""
     folder = SCRATCH / name
@@ -57,10 +64,11 @@ def command_line(
         ["-m", "hpcdual", "run", str(SCRATCH / f"{name}.yaml"), "--output", str(folder), *flags],
         ranks,
         threads,
+        status,
     )
     wall = time.perf_counter() - start
     if "compiling" in done.stderr:  # Only warm runs count.
-        return command_line(config, *flags, ranks=ranks, threads=threads, name=name)
+        return command_line(config, *flags, ranks=ranks, threads=threads, name=name, status=status)
     if "--dry-run" in flags:
         return json.loads(done.stdout.splitlines()[-1])
     return json.loads((folder / "summary.json").read_text()) | {"wall": wall, "folder": folder}

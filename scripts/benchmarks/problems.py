@@ -54,7 +54,7 @@ class Problem:
 
     def config(self) -> dict[str, Any]:
         """Our side reads a CSV file, as users' runs do."""
-        path = SCRATCH / f"{self.name}.csv"
+        path = SCRATCH / f"{self.name}-{len(self.table)}.csv"
         if not path.exists():
             np.savetxt(path, self.table, "%.17g", ",")
         kernel = {"nu": 0.5, "length_scale": self.length_scale}

@@ -97,12 +97,13 @@ def stage_rates(path: str, tolerance: float) -> dict[str, Any]:
         )
         loop = 2**16 / timed(lambda: apply_profile(values, 0, 2**16, system.profile.code), 200)[0]
         operator, x = FastMultipole(job, system.sites, system.profile, tolerance), system.sites.random(0)
-        cells, whole = operator._cells, timed(lambda: operator(x), 2)[0]
+        cells, _ = operator._cells, operator(x)
         weights, sums = cells.zeros(1) + 1, cells.zeros(1)
         near, far = (
             timed(lambda: operator._near(job, weights, sums))[0],
             timed(lambda: operator._far(job, cells.graded(weights), sums))[0],
         )
+        passes = timed(lambda: (cells.upward(job, sums), cells.downward(job, sums)))[0]
         build, factor = timed(lambda: Factor(system, PreconditionerSettings()))
         size, apply = factor.nonzeros / system.n, timed(lambda: factor(x), 3)[0]
     return {
@@ -112,7 +113,7 @@ def stage_rates(path: str, tolerance: float) -> dict[str, Any]:
             "of_kernel_loop": operator.details["kernel_evaluations"] / near / loop,
         },
         "far field": {"seconds": far, "of_GEMM": operator.details["translation_flops"] / far / gemm},
-        "rest of a product": {"seconds": whole - near - far},
+        "up and down the tree": {"seconds": passes},
         "footprints": {
             "seconds": build,
             "of_GEMM_and_kernel_loop": system.n * (size**3 / 3 / gemm + size**2 / 2 / loop) / build,

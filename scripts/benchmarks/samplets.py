@@ -116,16 +116,16 @@ def _residual(upper: Any, solution: np.ndarray) -> float:
     return float(np.abs(upper @ solution + sparse.triu(upper, 1).T @ solution - 1).max())
 
 
-def cholmod_factor(path: str, given_order: bool) -> dict[str, Any]:
+def cholmod_factor(path: str) -> dict[str, Any]:
     from cvxopt import cholmod, matrix, spmatrix
 
     upper = sparse.load_npz(path).tocsr().tocoo()
     lower = spmatrix(matrix(upper.data), *(matrix(index.astype(np.int64)) for index in upper.coords[::-1]))
-    order = {"p": matrix(np.load(f"{path}.order.npy").astype(np.int64))} if given_order else {}
-    cholmod.options.update(supernodal=2, nmethods=1 if given_order else 0)
+    order = matrix(np.load(f"{path}.order.npy").astype(np.int64))
+    cholmod.options.update(supernodal=2, nmethods=1)
 
     def factorise() -> Any:
-        factor = cholmod.symbolic(lower, **order)
+        factor = cholmod.symbolic(lower, p=order)
         cholmod.numeric(lower, factor)
         return factor
 
@@ -140,9 +140,5 @@ def factorisation() -> None:
     side(our_compression, 100_000, 3e-4, path := SCRATCH / "matrix.npz")
     ours = side(our_factor, path)
     show(f"hpcdual, {CORES} threads", **ours)
-    peer = side(cholmod_factor, path, True)
+    peer = side(cholmod_factor, path)
     show("CHOLMOD, with our order", **peer, ratio=peer["seconds"] / ours["seconds"])
-    peer = side(cholmod_factor, path, False)
-    show(
-        "CHOLMOD, with its own ordering", **peer, ratio=peer["seconds"] / (ours["seconds"] + ours["ordering"])
-    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.harness import command_line, show
-from benchmarks.problems import Problem, data_file, figure_6, stored
+from benchmarks.problems import Problem, data_file, figure_6, laocoon_table
 
 
 def figure6() -> None:
@@ -27,20 +27,26 @@ def figure6() -> None:
 
 
 def recipe() -> None:
-    """The paper's own methods on the Laocoön: aca, and cholesky with about 200 entries a column."""
+    """The paper's own methods on as much of the Laocoön as fits 24 GiB: aca, and cholesky."""
     methods = {
-        "operator": {"method": "aca"},
-        "preconditioner": {"method": "cholesky", "radius": 0.0165, "spectral_error": True},
+        "operator": {"method": "aca", "tolerance": 1.5e-6},  # about the paper's compression error
+        "preconditioner": {
+            "method": "cholesky",
+            "radius": 0.027,
+            "spectral_error": True,
+        },  # 200 entries a column
         "solver": {"rtol": 5e-9},
         "report": False,
     }
-    run = command_line(Problem.load(stored("laocoon")).config() | methods)
+    # As in the paper, CG goes far below the operator's error, so the run ends as not converged.
+    run = command_line(Problem("laocoon", laocoon_table(450_000)).config() | methods, status=3)
     operator, factor = run["operator"], run["preconditioner"]
     show(
         f"N = {run['n_sites']:,}",
         seconds=run["wall"],
         bytes=run["total_peak_memory_bytes"],
         iterations=run["iterations"],
+        residual=run["residual"],
         verified_residual=run["verified_residual"],
     )
     show("aca", **{key: operator[key] for key in ("compression_rate", "error", "bytes")})
