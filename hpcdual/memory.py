@@ -18,7 +18,10 @@ def solver_bytes(share: float, dim: int, columns: int) -> float:
 
 
 def expansion_bytes(n: int, dim: int, rtol: float) -> float:
-    """The multipole translations, which every rank holds. They matter in 3D, and grow fast with the digits."""
+    """The multipole translations, which every rank holds.
+
+    They matter in 3D, and grow fast with the digits.
+    """
     digits = min(0.4 - math.log10(max(rtol, 1e-16)), 10)
     return 2800 * digits**6 if dim == 3 and n > 6000 else 0.0
 

@@ -87,9 +87,14 @@ def test_gmres_restarts():
 
 def test_the_quasi_interpolant_needs_no_iterations_and_claims_nothing():
     points, footprints = uniform(400, 2), {"radius": 0.5}
-    model = plain_fit(
-        points, smooth(points), KERNEL, solver="quasi", preconditioner={"method": "lagrange", **footprints}
-    )
+    with pytest.warns(UserWarning, match="relative residual"):
+        model = plain_fit(
+            points,
+            smooth(points),
+            KERNEL,
+            solver="quasi",
+            preconditioner={"method": "lagrange", **footprints},
+        )
     pair = hpcdual.dual_pair("localized_lagrange", points, KERNEL, regularization=1e-3, **footprints)
     assert (model.iterations, model.converged) == (0, False)
     np.testing.assert_allclose(model(points), pair.interpolate(smooth(points), points), atol=1e-8)
