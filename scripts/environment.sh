@@ -1,5 +1,7 @@
 # Sourced by the other scripts: makes .venv in the checkout if need be, and activates it.
-# Usage:  . scripts/environment.sh [EXTRA]...
+# Usage:  . scripts/environment.sh EXTRAS
+# Always give EXTRAS, as "" for none: a file sourced without arguments sees those of its caller.
+extras=$1
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${HPCDUAL_VENV:-$root/.venv}
 
@@ -12,7 +14,6 @@ if [[ ! -x $venv/bin/pip ]]; then
 fi
 export PATH=$venv/bin:$PATH
 
-extras=$(IFS=,; echo "$*")
 stamp=$venv/installed-${extras:-plain}
 if ! cmp -s "$root/pyproject.toml" "$stamp"; then
     echo "installing hpcdual into $venv" >&2
