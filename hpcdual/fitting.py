@@ -1,6 +1,5 @@
 """From samples to a model."""
 
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,33 +7,14 @@ import numpy as np
 from hpcdual.errors import InputError
 from hpcdual.geometry.polynomials import DEGREES, Polynomials
 from hpcdual.io.files import fingerprint
-from hpcdual.kernels.families import Kernel
 from hpcdual.methods import check_feasible
 from hpcdual.model import Model
 from hpcdual.operators.system import System
 from hpcdual.parallel.job import Job
+from hpcdual.recipe import Recipe, placeholders
 from hpcdual.samples import Samples
 from hpcdual.settings import Methods
 from hpcdual.solve import Solver, Storage
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """What to fit and how. None leaves λ, or the signal variance, to be estimated."""
-
-    kernel: Kernel
-    regularization: float | None
-    trend: str = "constant"
-    variance: float | None = None
-    anisotropy: bool | None = None
-    seed: int = 0
-    methods: Methods = field(default_factory=Methods)
-
-    def shift(self, samples: Samples) -> np.ndarray:
-        """The diagonal of Λ: λ, plus each sample's own noise variance over the signal's."""
-        assert self.regularization is not None
-        own = 0.0 if samples.noise is None else samples.noise**2 / (self.variance or 1.0)
-        return np.asarray(self.regularization + own)
 
 
 def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
@@ -61,10 +41,6 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
     return samples
 
 
-def placeholders(kernel: Kernel) -> dict[str, float]:
-    return {name: 1.0 for name in ("nu", "length_scale") if getattr(kernel, name) == "auto"}
-
-
 def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[str, Any]]:
     """The recipe with numbers for all that was left open, and how they were found. Collective."""
     noisy = job.team.from_root(lambda: samples.noise is not None)
@@ -73,20 +49,7 @@ def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[st
     from hpcdual.selection.search import select
 
     with job.stage("select"):
-        chosen = select(
-            job,
-            samples,
-            recipe.kernel,
-            recipe.regularization,
-            recipe.variance,
-            degree=DEGREES[recipe.trend],
-            anisotropy=recipe.anisotropy,
-            seed=recipe.seed,
-        )
-    variance = chosen.variance if noisy else recipe.variance
-    return replace(
-        recipe, kernel=chosen.kernel, regularization=chosen.regularization, variance=variance
-    ), chosen.details
+        return select(job, samples, recipe)
 
 
 def fit_model(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -> tuple[Model, dict[str, Any]]:

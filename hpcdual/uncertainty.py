@@ -16,9 +16,8 @@ from hpcdual.footprints.factor import Factor
 from hpcdual.footprints.landmarks import Landmarks, affordable_landmarks
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
 from hpcdual.geometry.neighbours import Finder, Neighbours
-from hpcdual.geometry.points import bounding_box
 from hpcdual.geometry.polynomials import Polynomials
-from hpcdual.geometry.tree import Cube
+from hpcdual.geometry.tree import Ordered
 from hpcdual.model import Model
 from hpcdual.operators.system import System
 from hpcdual.parallel.job import Job
@@ -70,13 +69,11 @@ class Uncertainty:
     def __init__(self, job: Job, model: Model, *, local: bool = False) -> None:
         self._coarse = None if local else _coarse_part(job, model)
         self._model = model = job.team.broadcast(model)
-        scaled = model._scaled(model.points)
-        self._cube = Cube.around(*bounding_box(scaled.T))
-        self._order, keys = self._cube.sort(scaled)
-        self._points = np.take(scaled, self._order, axis=1)
-        self._shift = np.broadcast_to(model.regularization, len(keys))[self._order]
-        self._finder = Finder(self._points, keys)
-        self._count = min(_NEIGHBORS.get(len(scaled), _NEIGHBORS_BEYOND) // (1 + local), len(keys))
+        sites = self._sites = Ordered.of(model._scaled(model.points))
+        dim, n = sites.points.shape
+        self._shift = np.broadcast_to(model.regularization, n)[sites.order]
+        self._finder = Finder(sites.points, sites.keys)
+        self._count = min(_NEIGHBORS.get(dim, _NEIGHBORS_BEYOND) // (1 + local), n)
 
     def _krige(
         self, targets: np.ndarray, near: np.ndarray, marks: np.ndarray
@@ -84,7 +81,7 @@ class Uncertainty:
         """The variance that is left at each target, and the weights of its landmarks and then its sites."""
         rows, local = np.unique(near, return_inverse=True)
         parts = [
-            (self._points[:, rows], self._shift[rows]),
+            (self._sites.points[:, rows], self._shift[rows]),
             (targets, np.ones(len(near))),
         ]  # The 1 keeps pivots large.
         if self._coarse:
@@ -120,14 +117,14 @@ class Uncertainty:
                 coarse.trend_at_landmarks[:, marks], on_marks
             )
             missed -= np.vecdot(
-                coarse.trend(model._positions(model.points[self._order[rows]]))[:, local], on_sites
+                coarse.trend(model._positions(model.points[self._sites.order[rows]]))[:, local], on_sites
             )
             variances += (missed**2).sum(axis=0)
         return variances
 
     def __call__(self, job: Job, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
         """The standard deviations (c, M) at points (M, d) in the user's units."""
-        order = self._cube.sort(self._model._scaled(points))[0]
+        order = self._sites.cube.sort(self._model._scaled(points))[0]
         batches = [order[start : start + _BATCH] for start in range(0, len(order), _BATCH)]
         variances = np.empty(len(points))
         variances[order] = np.concatenate(
@@ -137,20 +134,21 @@ class Uncertainty:
 
     def leave_one_out(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Some sites' values (c, rows) kriged from their neighbours, and the errors to expect."""
-        model, positions = self._model, np.empty_like(self._order)
-        positions[self._order] = np.arange(len(positions))
+        model, positions = self._model, np.empty_like(self._sites.order)
+        positions[self._sites.order] = np.arange(len(positions))
         own = positions[rows]
-        near = self._finder.search(self._points[:, own], count=self._count).indices.reshape(len(own), -1)
+        targets = self._sites.points[:, own]
+        near = self._finder.search(targets, count=self._count).indices.reshape(len(own), -1)
         itself = (near == own[:, None]).argmax(axis=1)
         near = near[np.arange(near.shape[1]) != itself[:, None]].reshape(len(own), -1)
-        variances, weights = self._krige(self._points[:, own], near, near[:, :0])
+        variances, weights = self._krige(targets, near, near[:, :0])
 
         def trend(sites: np.ndarray) -> np.ndarray:
-            return model._trend(model._positions(model.points[self._order[sites.ravel()]])).reshape(
+            return model._trend(model._positions(model.points[self._sites.order[sites.ravel()]])).reshape(
                 -1, *sites.shape
             )
 
-        predicted = trend(own) + np.vecdot(values.T[:, self._order[near]] - trend(near), weights)
+        predicted = trend(own) + np.vecdot(values.T[:, self._sites.order[near]] - trend(near), weights)
         return predicted, np.sqrt(model.variance[:, None] * (variances + self._shift[own]))
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcdual.errors import ConvergenceError, InputError
-from hpcdual.fitting import Recipe, failure, fit_model
+from hpcdual.fitting import failure, fit_model
 from hpcdual.geometry.points import bounding_box
 from hpcdual.model import predict
 from hpcdual.parallel.job import Job
+from hpcdual.recipe import Recipe
 from hpcdual.samples import Samples
 from hpcdual.solve import Storage
 from hpcdual.uncertainty import Uncertainty, predict_std

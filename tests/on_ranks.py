@@ -6,9 +6,9 @@ import numpy as np
 from support import clustered, plain_fit, smooth, uniform
 
 import hpcdual
-from hpcdual import gridding
 from hpcdual.footprints import plan
 from hpcdual.geometry.grid import Grid
+from hpcdual.gridding.values import grid_array
 from hpcdual.model import predict, predict_gradient
 from hpcdual.operators import field
 from hpcdual.parallel import team
@@ -92,7 +92,7 @@ def evaluation(comm):
         yield "fit gradients", job.team.broadcast(predict_gradient(job, model, targets))
         yield (
             "fit grid",
-            job.team.broadcast(gridding.grid_array(job, model, Grid.over(np.zeros(2), np.ones(2), 90), 1e-8)),
+            job.team.broadcast(grid_array(job, model, Grid.over(np.zeros(2), np.ones(2), 90), 1e-8)),
         )
 
 

@@ -7,8 +7,8 @@ import pytest
 from support import clustered, plain_fit, smooth, uniform
 
 import hpcdual
-from hpcdual import gridding
 from hpcdual.geometry.grid import Grid, tensor_points
+from hpcdual.gridding.values import grid_array
 from hpcdual.operators import field
 
 
@@ -68,7 +68,7 @@ def test_grids_equal_direct_summation(job, always_fast, shape, kernel, trend):
     model = plain_fit(points, np.column_stack([smooth(points), points[:, 0] ** 2]), kernel, trend=trend)
     grid = Grid.over(np.full(len(shape), -0.1), np.full(len(shape), 1.2), shape)
     targets = tensor_points(grid.axes).T[::7]
-    values = gridding.grid_array(job, model, grid, 1e-6).reshape(2, -1)[:, ::7]
+    values = grid_array(job, model, grid, 1e-6).reshape(2, -1)[:, ::7]
     np.testing.assert_allclose(values.T, direct(model, targets) + model._trend(targets).T, atol=1e-5)
 
 

@@ -9,18 +9,18 @@ import pytest
 from support import launch
 
 import hpcdual
-from hpcdual import gridding
+from hpcdual.gridding.values import TILE_EDGES
 
 SHARD, PRODUCT, TILE = (
     "hpcdual.footprints.factor:write_piece",
     "hpcdual.operators.fmm:FastMultipole.__call__",
-    "hpcdual.gridding:write_piece",
+    "hpcdual.gridding.stored:write_piece",
 )
 
 
 @pytest.fixture
 def victim(project, monkeypatch):
-    monkeypatch.setitem(gridding.TILE_EDGES, 2, 10)
+    monkeypatch.setitem(TILE_EDGES, 2, 10)
     project.sample(1024)
     project.write(
         solver={"rtol": 1e-9, "checkpoint_seconds": 0},

@@ -6,8 +6,8 @@ import trimesh
 from support import launch, real_data, uniform
 
 import hpcdual
-from hpcdual import gridding
 from hpcdual.geometry.grid import Grid
+from hpcdual.gridding.values import TILE_EDGES
 from hpcdual.io.meshes import read_scan
 from hpcdual.surface.levels import LevelSets
 from hpcdual.surface.mesh import Mesh, repaired
@@ -162,7 +162,7 @@ def test_grid_values_equal_to_the_level_give_a_closed_mesh(job):
 
 
 def test_tiles_skipping_and_ranks_leave_the_surface_unchanged(project, monkeypatch):
-    monkeypatch.setitem(gridding.TILE_EDGES, 3, 200)
+    monkeypatch.setitem(TILE_EDGES, 3, 200)
     whole = reconstruct(project, {"shape": "torus"}, 110)
     done = launch(3, "-m", "hpcdual", "run", project.path, "--fresh")
     assert done.returncode == 0, done.stderr

@@ -11,8 +11,8 @@ import resource
 import signal
 import sys
 
-from hpcdual import gridding
 from hpcdual.cli import main
+from hpcdual.gridding.values import TILE_EDGES
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import world
 
@@ -53,7 +53,7 @@ def inject(fault, place, call):
 
 
 if __name__ == "__main__":
-    gridding.TILE_EDGES[2] = 10
+    TILE_EDGES[2] = 10
     if (world().rank if world() else 0) == int(sys.argv[4]):
         inject(sys.argv[1], sys.argv[2], int(sys.argv[3]))
     sys.exit(main(sys.argv[5:]))

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from hpcdual.api.calls import Arguments, check_kernel, python_job
 from hpcdual.errors import ConvergenceError
-from hpcdual.fitting import Recipe, failure, fit_model, prepare, resolve
+from hpcdual.fitting import failure, fit_model, prepare, resolve
 from hpcdual.kernels.families import Kernel, Matern
 from hpcdual.model import Model
+from hpcdual.recipe import Recipe
 from hpcdual.samples import Samples
 from hpcdual.settings import Methods, validate
 from hpcdual.solve import Storage

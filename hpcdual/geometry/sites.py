@@ -1,22 +1,10 @@
 """Sites in tree order, shared out among the ranks."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from hpcdual.geometry.points import bounding_box
-from hpcdual.geometry.tree import Cube
+from hpcdual.geometry.tree import Ordered
 from hpcdual.parallel.exchange import split_evenly
 from hpcdual.parallel.team import Team
-
-
-@dataclass(frozen=True)
-class Whole:
-    """What only rank 0 holds and plans with. Tree position i is the user's row `order[i]`."""
-
-    points: np.ndarray
-    keys: np.ndarray
-    order: np.ndarray
 
 
 class Sites:
@@ -30,17 +18,16 @@ class Sites:
         self.team = team
         self._whole, header = None, None
         if points is not None and team.is_root:
-            cube = Cube.around(*bounding_box(points.T))
-            order, keys = cube.sort(points)
-            self._whole = Whole(np.take(points, order, axis=1), keys, order)
-            header = cube, *points.shape
+            self._whole = Ordered.of(points)
+            header = self._whole.cube, *points.shape
         self.cube, self.dim, self.n = team.broadcast(header)
         self.bounds = split_evenly(self.n, team.size)
         self.first, self.n_own = int(self.bounds[team.rank]), int(np.diff(self.bounds)[team.rank])
         self.points = team.deal(lambda rank: np.ascontiguousarray(self.whole.points[:, self.share(rank)]))
 
     @property
-    def whole(self) -> Whole:
+    def whole(self) -> Ordered:
+        """All sites, which only rank 0 holds and plans with."""
         assert self._whole is not None, "only rank 0 holds all sites"
         return self._whole
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcdual.geometry.points import bounding_box
 from hpcdual.native.jit import jit
 
 DEPTH = {1: 50, 2: 31, 3: 21}  # The levels that fit a 63-bit key.
@@ -48,6 +49,22 @@ class Cube:
         tied = np.flatnonzero(np.append(repeats, False) | np.insert(repeats, 0, False))
         order[tied] = order[tied][np.lexsort((order[tied], keys[tied]))]
         return order, keys
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """Points (d, n) in tree order, with their keys. Tree position i is the given point `order[i]`."""
+
+    cube: Cube
+    points: np.ndarray
+    keys: np.ndarray
+    order: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> "Ordered":
+        cube = Cube.around(*bounding_box(points.T))
+        order, keys = cube.sort(points)
+        return cls(cube, np.take(points, order, axis=1), keys, order)
 
 
 @jit

@@ -6,7 +6,8 @@ import numpy as np
 
 from hpcdual.geometry.grid import Grid, tensor_points
 from hpcdual.geometry.points import bounding_box
-from hpcdual.gridding import Coverage, grid_array
+from hpcdual.gridding.coverage import Coverage
+from hpcdual.gridding.values import grid_array
 from hpcdual.model import Model, predict
 from hpcdual.parallel.job import Job
 from hpcdual.report.charts import SEQUENTIAL, WARM, Chart, Figure

@@ -8,8 +8,7 @@ import numpy as np
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
 from hpcdual.geometry.neighbours import Finder
 from hpcdual.geometry.ordering import coarse_to_fine
-from hpcdual.geometry.points import bounding_box
-from hpcdual.geometry.tree import Cube
+from hpcdual.geometry.tree import Ordered
 from hpcdual.kernels.profile import Profile
 from hpcdual.parallel.job import Job
 
@@ -77,8 +76,8 @@ def sample_columns(
     A row that repeats another exactly is no second measurement; it would pull λ to 0 and is left out.
     """
     scaled = metric @ points
-    cube = Cube.around(*bounding_box(scaled.T))
-    order, keys = cube.sort(scaled)
+    sites = Ordered.of(scaled)
+    order, keys = sites.order, sites.keys
     tied = np.flatnonzero(keys[1:] == keys[:-1])
     runs = np.union1d(tied, tied + 1)
     distinct = np.unique(
@@ -86,7 +85,7 @@ def sample_columns(
     )[1]
     order, keys = (np.delete(array, np.delete(runs, distinct)) for array in (order, keys))
     scaled, n = np.take(scaled, order, axis=1), len(order)
-    turns = coarse_to_fine(scaled, keys, cube)
+    turns = coarse_to_fine(scaled, keys, sites.cube)
 
     chances = np.ones(n)
     if n > COLUMNS:

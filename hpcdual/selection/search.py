@@ -1,16 +1,17 @@
 """The search for the most likely parameters. Rank 0 steers, and all ranks solve the footprints."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from hpcdual.geometry.points import bounding_box
-from hpcdual.geometry.polynomials import Polynomials
-from hpcdual.kernels.families import Kernel, Matern, lengths_and_rotation
+from hpcdual.geometry.polynomials import DEGREES, Polynomials
+from hpcdual.kernels.families import Matern, lengths_and_rotation
 from hpcdual.parallel.job import Job
+from hpcdual.recipe import Recipe
 from hpcdual.samples import Samples
 from hpcdual.selection.likelihood import Columns, Score, Trial, sample_columns, score
 
@@ -20,14 +21,7 @@ _STRETCHED = 1e3  # Axes whose extents differ by more are taken to have differen
 _FEWEST = 5
 
 Point = dict[str, float]  # The logarithms of the free parameters, by name.
-
-
-@dataclass(frozen=True)
-class Selection:
-    kernel: Kernel
-    regularization: float
-    variance: float | None
-    details: dict[str, Any]
+Selection = tuple[Recipe, dict[str, Any]]  # With numbers for what was open, and how they were found.
 
 
 def _rounded(value: Any) -> Any:
@@ -35,29 +29,21 @@ def _rounded(value: Any) -> Any:
 
 
 class _Search:
-    def __init__(
-        self,
-        job: Job,
-        samples: Samples,
-        kernel: Kernel,
-        regularization: float | None,
-        variance: float | None,
-        degree: int,
-    ) -> None:
-        self._job, self._kernel, self._regularization, self._variance = job, kernel, regularization, variance
+    def __init__(self, job: Job, samples: Samples, recipe: Recipe) -> None:
+        kernel, variance = recipe.kernel, recipe.variance
+        self._job, self._recipe = job, recipe
         positions = samples.positions
         low, high = bounding_box(positions)
         self._points, self.extents = (positions - (low + high) / 2).T, high - low
         self.dim, self.n = self._points.shape
-        trend = Polynomials.orthonormal(positions, degree)(positions)
+        trend = Polynomials.orthonormal(positions, DEGREES[recipe.trend])(positions)
         values = samples.values.T - samples.values.T @ trend.T @ trend
         spreads = np.sqrt((values**2).mean(axis=1))
         varying = spreads > 1e-13 * np.abs(samples.values).max(axis=0)
-        self._spread, self.n_values = float(spreads[0]), int(varying.sum())
+        self.n_values = int(varying.sum())
         self._data = np.vstack([values[varying] / (1.0 if variance else spreads[varying, None]), trend])
-        self._unit = (
-            1.0 if variance else self._spread**2 or 1.0
-        )  # Of variances, since the values were scaled.
+        # The unit of variances, since the values were scaled.
+        self._unit = 1.0 if variance else float(spreads[0]) ** 2 or 1.0
         self._noise = np.zeros(self.n) if samples.noise is None else samples.noise / np.sqrt(self._unit)
         self._free_variance = samples.noise is not None and variance is None
         self.informative = self.n_values > 0 and self.n >= _FEWEST + len(trend) and self.extents.any()
@@ -67,10 +53,11 @@ class _Search:
         self.evaluations = self.sampled = 0
 
     def bounds(self) -> dict[str, tuple[float, float]]:
+        kernel, regularization = self._recipe.kernel, self._recipe.regularization
         ranges = {
-            "length": (1e-2 / self.n, _LONGEST) if isinstance(self._kernel.length_scale, str) else None,
-            "regularization": (max(1e-8, 1e-12 * self.n), 1e2) if self._regularization is None else None,
-            "nu": _NU_RANGE if self._kernel.nu == "auto" else None,
+            "length": (1e-2 / self.n, _LONGEST) if isinstance(kernel.length_scale, str) else None,
+            "regularization": (max(1e-8, 1e-12 * self.n), 1e2) if regularization is None else None,
+            "nu": _NU_RANGE if kernel.nu == "auto" else None,
             "variance": (1e-6, 1e6) if self._free_variance else None,
         }
         return {name: (np.log(span[0]), np.log(span[1])) for name, span in ranges.items() if span}
@@ -91,11 +78,10 @@ class _Search:
         return (vectors * np.exp(values - point.get("length", 0.0))) @ vectors.T @ self.base
 
     def trial(self, point: Point) -> Trial:
-        nu = float(np.exp(point["nu"])) if "nu" in point else float(self._kernel.nu)
-        regularization = (
-            np.exp(point["regularization"]) if self._regularization is None else self._regularization
-        )
-        variance = float(np.exp(point["variance"])) if self._free_variance else self._variance
+        nu = float(np.exp(point["nu"])) if "nu" in point else float(self._recipe.kernel.nu)
+        given = self._recipe.regularization
+        regularization = np.exp(point["regularization"]) if given is None else given
+        variance = float(np.exp(point["variance"])) if self._free_variance else self._recipe.variance
         return Trial(
             nu, self.metric(point) * np.sqrt(0.5 if nu == np.inf else 2 * nu), float(regularization), variance
         )
@@ -158,7 +144,7 @@ class _Search:
         )
 
     def result(self, point: Point, anisotropic: bool) -> Selection:
-        trial, kernel = self.trial(point), self._kernel
+        trial, kernel = self.trial(point), self._recipe.kernel
         changes: dict[str, Any] = {"nu": _rounded(trial.nu)} if "nu" in point else {}
         if anisotropic:
             lengths, rotation = lengths_and_rotation(self.metric(point))
@@ -170,15 +156,12 @@ class _Search:
             "evaluations": self.evaluations,
             "anisotropic": anisotropic,
         }
-        variance = (
-            _rounded(trial.variance * self._unit)
-            if trial.variance and self._free_variance
-            else self._variance
-        )
-        regularization = (
-            _rounded(trial.regularization) if self._regularization is None else self._regularization
-        )
-        return Selection(kernel._with(**changes), regularization, variance, details)
+        chosen: dict[str, Any] = {"kernel": kernel._with(**changes)}
+        if trial.variance and self._free_variance:
+            chosen["variance"] = _rounded(trial.variance * self._unit)
+        if self._recipe.regularization is None:
+            chosen["regularization"] = _rounded(trial.regularization)
+        return replace(self._recipe, **chosen), details
 
 
 def _lead(job: Job, search: _Search, anisotropy: bool | None, seed: int) -> Selection:
@@ -212,24 +195,14 @@ def _follow(job: Job) -> None:
             columns = team.receive(0)
 
 
-def select(
-    job: Job,
-    samples: Samples,
-    kernel: Kernel,
-    regularization: float | None,
-    variance: float | None,
-    *,
-    degree: int,
-    anisotropy: bool | None,
-    seed: int,
-) -> Selection:
+def select(job: Job, samples: Samples, recipe: Recipe) -> Selection:
     """Fill in what is "auto" or None. Collective, with rank 0's samples; the same on any number of ranks."""
     selection = None
     with job.team.together():
         if job.team.is_root:
             try:
-                search = _Search(job, samples, kernel, regularization, variance, degree)
-                selection = _lead(job, search, False if samples.geographic else anisotropy, seed)
+                anisotropy = False if samples.geographic else recipe.anisotropy
+                selection = _lead(job, _Search(job, samples, recipe), anisotropy, recipe.seed)
             finally:
                 job.team.broadcast(None)
         else:

@@ -13,7 +13,8 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from skimage.measure import marching_cubes
 
 from hpcdual.geometry.grid import Grid, Tile
-from hpcdual.gridding import StoredGrid, grid_array
+from hpcdual.gridding.stored import StoredGrid
+from hpcdual.gridding.values import grid_array
 from hpcdual.model import Model
 from hpcdual.parallel.job import Job
 from hpcdual.surface.mesh import Mesh

@@ -8,14 +8,15 @@ import numpy as np
 
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError
-from hpcdual.fitting import Recipe, fit_model, resolve
+from hpcdual.fitting import fit_model, resolve
 from hpcdual.geometry.grid import Grid
-from hpcdual.gridding import StoredGrid
+from hpcdual.gridding.stored import StoredGrid
 from hpcdual.io.files import require_disk, write_json
 from hpcdual.io.grids import write_grid
 from hpcdual.io.pieces import read_piece, write_piece
 from hpcdual.model import Model
 from hpcdual.parallel.job import Job
+from hpcdual.recipe import Recipe
 from hpcdual.samples import Samples
 from hpcdual.solve import Storage
 from hpcdual.tasks.output import summary

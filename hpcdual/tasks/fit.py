@@ -7,16 +7,17 @@ import numpy as np
 
 from hpcdual.config.schema import Config
 from hpcdual.errors import ConvergenceError, InputError
-from hpcdual.fitting import Recipe, failure, prepare
+from hpcdual.fitting import failure, prepare
 from hpcdual.geometry.grid import Grid
 from hpcdual.geometry.points import bounding_box
 from hpcdual.geometry.sphere import to_space
-from hpcdual.gridding import GridOptions, StoredGrid
+from hpcdual.gridding.stored import GridOptions, StoredGrid
 from hpcdual.io.files import fingerprint
 from hpcdual.io.tables import write_table
 from hpcdual.model import Model
 from hpcdual.native.start import start_compiler
 from hpcdual.parallel.job import Job
+from hpcdual.recipe import Recipe
 from hpcdual.samples import Samples
 from hpcdual.tasks import common
 from hpcdual.tasks.evaluate import write_predictions

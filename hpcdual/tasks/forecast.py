@@ -7,7 +7,6 @@ import numpy as np
 
 from hpcdual import memory
 from hpcdual.errors import InputError
-from hpcdual.fitting import Recipe, placeholders
 from hpcdual.footprints.factor import BYTES_PER_ENTRY
 from hpcdual.footprints.plan import Plan, default_neighbors
 from hpcdual.geometry.grid import Grid
@@ -15,6 +14,7 @@ from hpcdual.geometry.points import bounding_box
 from hpcdual.io.files import format_bytes, free_space, require_disk
 from hpcdual.operators.system import System
 from hpcdual.parallel.job import Job
+from hpcdual.recipe import Recipe, placeholders
 from hpcdual.samples import Samples
 from hpcdual.tasks.output import Output
 from hpcdual.tasks.request import Request

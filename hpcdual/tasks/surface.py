@@ -8,14 +8,15 @@ import numpy as np
 
 from hpcdual.config.schema import Config, Surface
 from hpcdual.errors import ConvergenceError, InputError
-from hpcdual.fitting import Recipe, failure, prepare
+from hpcdual.fitting import failure, prepare
 from hpcdual.geometry.grid import Grid
 from hpcdual.geometry.points import bounding_box
-from hpcdual.gridding import GridOptions, StoredGrid
+from hpcdual.gridding.stored import GridOptions, StoredGrid
 from hpcdual.io.files import fingerprint
 from hpcdual.io.meshes import Scan, read_scan, write_ply
 from hpcdual.model import Model
 from hpcdual.parallel.job import Job
+from hpcdual.recipe import Recipe
 from hpcdual.report.page import picture_figure
 from hpcdual.report.render import Picture
 from hpcdual.samples import Samples

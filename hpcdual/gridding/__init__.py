@@ -1,0 +1,1 @@
+"""A model on a regular grid, tile by tile."""
