@@ -17,6 +17,7 @@ from hpcdual.operators.system import System
 from hpcdual.settings import Methods
 from hpcdual.solvers.checkpoint import Checkpoints
 from hpcdual.solvers.constraint import Constraint
+from hpcdual.solvers.correction import Corrector
 from hpcdual.solvers.krylov import State, conjugate_gradients, gmres
 from hpcdual.solvers.spectrum import extreme_eigenvalues, spectral_norm
 
@@ -24,6 +25,9 @@ _SAMPLED_ROWS = 500
 _MARGIN = 0.9  # Of the tolerance, for the solver; the rest is for the operator.
 _TIGHTEST = 1e-14
 _ROUNDS = 4
+_ROUGH_FROM = 20_000  # Sites.
+_ROUGH_ERROR = 2e-3  # Of the system's small eigenvalues: about what one correction leaves of the residual.
+_ROUGHER = {2: 1e4, 3: 30.0}  # The ratio of the tolerances from which a second operator pays.
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,11 @@ class Solution:
     coefficients: np.ndarray
     trend: np.ndarray
     info: dict[str, Any]
+
+
+def _rounded(tolerance: float) -> float:
+    """So that it is the same on any number of ranks."""
+    return float(f"{tolerance:.1g}")
 
 
 class Solver:
@@ -68,11 +77,29 @@ class Solver:
         )
         self._sizes = np.where(self._sizes > rounding, self._sizes, np.maximum(team.norm(self._right), 1))
         self._operator: Operator | None = None
+        self._corrector: Corrector | None = None
         self._tolerance, self._jitter = _TIGHTEST, 0.0
 
-    def _product(self, x: np.ndarray) -> np.ndarray:
-        assert self._operator is not None
-        return self._operator(x) + (self._system.shift + self._jitter) * x
+    def _product(self, x: np.ndarray, operator: Operator | None = None) -> np.ndarray:
+        operator = operator or self._operator
+        assert operator is not None
+        return operator(x) + (self._system.shift + self._jitter) * x
+
+    def _use_rough_operator(self, gain: float) -> dict[str, Any]:
+        """For the steps of CG, where it is much cheaper than the accurate one. Returns its details."""
+        system, methods, tolerance = self._system, self._methods, _rounded(_ROUGH_ERROR / gain)
+        if not (
+            (methods.solver_method, methods.preconditioner.method) == ("cg", "multiscale")
+            and (methods.operator.method, methods.operator.tolerance) == ("fmm", None)
+            and system.n >= _ROUGH_FROM
+            and tolerance >= _ROUGHER.get(system.dim, np.inf) * self._tolerance
+        ):
+            return {}
+        with system.job.stage("operator"):
+            operator = make_operator(system, methods, tolerance)
+        rough = functools.partial(self._product, operator=operator)
+        self._corrector = Corrector(rough, self._product, tolerance, self._constraint.project, self._right)
+        return operator.details
 
     def _use_operator(self, tolerance: float) -> None:
         self._tolerance, self._operator = max(tolerance, _TIGHTEST), None
@@ -89,9 +116,7 @@ class Solver:
             gain = 1 / max(system.least_shift, 1e-5)
             sizes = sizes * gain
         wanted = np.min(0.2 * self._targets[sizes > 0] / sizes[sizes > 0], initial=1e-5)
-        return float(
-            f"{min(wanted, 0.05 / gain):.1g}"
-        )  # Rounded, so that it is the same on any number of ranks.
+        return _rounded(min(wanted, 0.05 / gain))
 
     def _checkpoints(self, values_identity: str) -> Checkpoints | None:
         if self._storage.checkpoints is None:
@@ -102,7 +127,9 @@ class Solver:
         return Checkpoints(self._system.sites, self._storage.checkpoints, identity)
 
     def _steps(self, state: State) -> Iterator[None]:
-        settings = self._methods.solver
+        settings, dot, targets = self._methods.solver, self._system.team.dot, _MARGIN * self._targets
+        if self._corrector:
+            return self._corrector.steps(self._precondition, dot, state, targets)
         method = conjugate_gradients
         if self._methods.solver_method == "gmres":
             method = functools.partial(gmres, restart=settings.restart)
@@ -110,7 +137,7 @@ class Solver:
         def matrix(x: np.ndarray) -> np.ndarray:
             return self._constraint.project(self._product(x))
 
-        return method(matrix, self._precondition, self._system.team.dot, state, _MARGIN * self._targets)
+        return method(matrix, self._precondition, dot, state, targets)
 
     def _iterate(self, state: State, checkpoints: Checkpoints | None) -> None:
         job, settings, saved = self._system.job, self._methods.solver, time.monotonic()
@@ -145,7 +172,7 @@ class Solver:
         system, sites, constraint = self._system, self._system.sites, self._constraint
         trend, residual = np.zeros((len(state.x), 0)), state.residual
         if len(constraint.basis):
-            residual = self._right - self._product(state.x)
+            residual = self._right - (self._corrector.product if self._corrector else self._product)(state.x)
             trend, residual = constraint.coordinates(residual), constraint.project(residual)
         count = sites.n if sites.n <= 8 * _SAMPLED_ROWS else _SAMPLED_ROWS
         edges = np.arange(count + 1) * sites.n // count
@@ -173,6 +200,7 @@ class Solver:
             )
         job.note_resumed("iterations", state.iterations)
         self._use_operator(tolerance)
+        rough = self._use_rough_operator(preconditioner.gain)
         quasi = methods.solver_method == "quasi"
         adjustable = methods.operator.tolerance is None and methods.operator.method != "dense"
         for rounds_left in reversed(range(_ROUNDS)):
@@ -191,8 +219,9 @@ class Solver:
                 break
             if adjustable and self._tolerance > _TIGHTEST:
                 factor = np.min(0.1 * self._targets[gap > 0] / gap[gap > 0], initial=0.1)
-                self._use_operator(float(f"{self._tolerance * max(factor, 1e-4):.1g}"))
-            state.restart(self._constraint.project(self._right - self._product(state.x)), job.team.dot)
+                self._use_operator(_rounded(self._tolerance * max(factor, 1e-4)))
+            product = self._corrector.anchor if self._corrector else self._product
+            state.restart(self._constraint.project(self._right - product(state.x)), job.team.dot)
 
         if quasi and not converged:
             job.warn(
@@ -209,7 +238,8 @@ class Solver:
             "solver": methods.solver_method,
             "preconditioner_nonzeros": preconditioner.nonzeros,
             "preconditioner": preconditioner.details | self._spectral_error(preconditioner),
-            "operator": self._operator.details,
+            "operator": self._operator.details
+            | ({"rough": rough | {"corrections": self._corrector.corrections}} if self._corrector else {}),
         }
         return Solution(state.x * self._units[:, None], trend * self._units[:, None], info)
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support import Project
 
+from hpcdual.operators.multipole.costs import BUILDING
 from hpcdual.parallel.job import Job
 
 settings.register_profile(
@@ -24,6 +25,13 @@ settings.load_profile("seeded")
 def job():
     with Job().running() as running:
         yield running
+
+
+@pytest.fixture
+def always_fast(monkeypatch):
+    """Expansions also for problems so small that direct sums would be cheaper."""
+    for dim in BUILDING:
+        monkeypatch.setitem(BUILDING, dim, 0)
 
 
 @pytest.fixture

@@ -6,11 +6,12 @@ import numpy as np
 from support import clustered, plain_fit, smooth, uniform
 
 import hpcdual
+from hpcdual import solve
 from hpcdual.footprints import plan
 from hpcdual.geometry.grid import Grid
 from hpcdual.gridding.values import grid_array
 from hpcdual.model import predict, predict_gradient
-from hpcdual.operators import field
+from hpcdual.operators.multipole.costs import BUILDING
 from hpcdual.parallel import team
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import world
@@ -84,7 +85,6 @@ def matrices(comm):
 
 
 def evaluation(comm):
-    field.DIRECT_PAIRS[2] = 0
     points = clustered(6000, 2)
     model, targets = plain_fit(points, smooth(points), KERNEL, comm=comm), uniform(3000, 2)
     with Job(comm).running() as job:
@@ -99,7 +99,8 @@ def evaluation(comm):
 if __name__ == "__main__":
     communicator = world()
     team.CHUNK_BYTES = 4096  # Almost every message is cut, as those above 2 GiB are.
-    plan.SEND_ALL_UP_TO = 0
+    plan.SEND_ALL_UP_TO = solve._ROUGH_FROM = 0
+    BUILDING.update(dict.fromkeys(BUILDING, 0))
     results = {name: value for part in (fits, matrices, evaluation) for name, value in part(communicator)}
     if communicator is None or communicator.rank == communicator.size - 1:
         np.savez(sys.argv[1], **results)

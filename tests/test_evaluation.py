@@ -9,13 +9,6 @@ from support import clustered, plain_fit, smooth, uniform
 import hpcdual
 from hpcdual.geometry.grid import Grid, tensor_points
 from hpcdual.gridding.values import grid_array
-from hpcdual.operators import field
-
-
-@pytest.fixture
-def always_fast(monkeypatch):
-    for dim in (1, 2, 3):
-        monkeypatch.setitem(field.DIRECT_PAIRS, dim, 0)
 
 
 def direct(model, targets):

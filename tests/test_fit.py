@@ -6,6 +6,8 @@ from support import clustered, kriging, launch, plain_fit, reference_kernel, smo
 import hpcdual
 from hpcdual import solve
 from hpcdual.geometry.sphere import EARTH_RADIUS
+from hpcdual.solvers.correction import Corrector
+from hpcdual.solvers.krylov import State
 
 KERNEL = hpcdual.Matern(1.5, 0.2)
 
@@ -48,7 +50,7 @@ def test_interpolation_converges_with_the_spacing():
     assert np.polyfit(np.log(sizes**-0.5), np.log(errors), 1)[0] > 2.5
 
 
-def test_the_verified_residual_is_the_true_one():
+def test_the_verified_residual_is_the_true_one(always_fast):
     points = clustered(6000, 2)
     values = smooth(points) + 0.1 * np.random.default_rng(0).standard_normal(6000)
     model = plain_fit(points, values, hpcdual.Matern(0.5, 0.2), rtol=1e-6)
@@ -60,7 +62,7 @@ def test_the_verified_residual_is_the_true_one():
     )
 
 
-def test_a_coarse_operator_is_tightened_until_the_tolerance_holds(monkeypatch):
+def test_a_coarse_operator_is_tightened_until_the_tolerance_holds(always_fast, monkeypatch):
     monkeypatch.setattr(solve.Solver, "_first_tolerance", lambda *_: 1e-3)
     points = uniform(3000, 2)
     model = plain_fit(points, smooth(points), KERNEL, 0.1)
@@ -68,6 +70,40 @@ def test_a_coarse_operator_is_tightened_until_the_tolerance_holds(monkeypatch):
     np.testing.assert_allclose(
         model(points[:40]), kriging(KERNEL, points, smooth(points), 0.1, points[:40])[0], atol=1e-6
     )
+
+
+@pytest.mark.parametrize("first_tolerance", [None, 1e-8], ids=["accurate", "too coarse"])
+def test_steps_on_a_rough_operator_give_the_exact_fit(always_fast, monkeypatch, first_tolerance):
+    monkeypatch.setattr(solve, "_ROUGH_FROM", 0)
+    monkeypatch.setitem(solve._ROUGHER, 2, 10)
+    if first_tolerance:
+        monkeypatch.setattr(solve.Solver, "_first_tolerance", lambda *_: first_tolerance)
+    points, targets, kernel = uniform(3000, 2), uniform(40, 2, 1), hpcdual.Matern(0.5, 0.2)
+    values = np.column_stack([smooth(points), uniform(3000, 1, 2), np.zeros(3000)])
+    model = plain_fit(points, values, kernel, trend="linear", rtol=1e-10)
+    operator = model.info["operator"]
+    assert operator["rough"]["rank"] < operator["rank"]
+    assert 0 < operator["rough"]["corrections"] <= model.iterations / 2
+    np.testing.assert_allclose(
+        model(targets), kriging(kernel, points, values, 1e-3, targets, 1)[0], atol=1e-8
+    )
+
+
+@pytest.mark.parametrize(("error", "admitted", "most"), [(1e-4, 1e-4, 4), (1e-3, 1e-7, 6), (3.0, 1e-3, 2)])
+def test_corrections_reach_the_target_however_poor_the_rough_matrix(error, admitted, most):
+    """In the second case it is worse than it admits, and in the third indefinite."""
+    random = np.random.default_rng(0)
+    diagonal, noise, right = np.linspace(1, 30, 200), *random.standard_normal((2, 1, 200))
+
+    def same(x):
+        return x.copy()
+
+    state = State.zero(right, np.vecdot)
+    corrector = Corrector(lambda x: (diagonal + error * noise) * x, diagonal.__mul__, admitted, same, right)
+    list(corrector.steps(same, np.vecdot, state, np.array([1e-11])))
+    assert np.linalg.norm(right - diagonal * state.x) < 1.5e-11
+    np.testing.assert_allclose(corrector.product(state.x), diagonal * state.x, rtol=0, atol=1e-11)
+    assert 0 < corrector.corrections <= most
 
 
 def test_gmres_restarts():

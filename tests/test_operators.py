@@ -16,7 +16,7 @@ KERNELS = [hpcdual.Matern(0.5, 0.1), hpcdual.Matern(1.0, 1.0), hpcdual.Gaussian(
 @pytest.mark.parametrize("kernel", KERNELS, ids=["rough", "long", "gaussian"])
 @pytest.mark.parametrize(("dim", "n"), [(1, 1500), (2, 3000), (3, 6500)])
 @pytest.mark.parametrize("method", ["fmm", "aca", "samplet", "dense"])
-def test_products_are_accurate_symmetric_and_linear(method, dim, n, kernel):
+def test_products_are_accurate_symmetric_and_linear(always_fast, method, dim, n, kernel):
     points = clustered(n // 4 if method == "samplet" else n, dim)
     x = np.random.default_rng(0).standard_normal((len(points), 2))
     operator = hpcdual.kernel_operator(points, kernel, regularization=0.5, method=method, tolerance=1e-5)
@@ -32,7 +32,7 @@ def test_products_are_accurate_symmetric_and_linear(method, dim, n, kernel):
 @pytest.mark.parametrize(
     ("dim", "tolerances"), [(1, (1e-4, 1e-11)), (2, (1e-4, 1e-7, 1e-11)), (3, (1e-3, 1e-6))]
 )
-def test_the_error_follows_the_tolerance(job, make, dim, tolerances):
+def test_the_error_follows_the_tolerance(always_fast, job, make, dim, tolerances):
     kernel = hpcdual.Matern(0.8, 0.2)
     sites, rows = Sites(job.team, kernel._scale(uniform(12_000, dim))), np.arange(0, 12_000, 40)
     x = sites.random(0)
@@ -57,7 +57,16 @@ def test_a_kernel_that_is_one_everywhere_sums_the_weights(job, make, dim):
     np.testing.assert_allclose(operator(weights), weights.sum(), rtol=1e-12)
 
 
-def test_work_grows_linearly():
+@pytest.mark.parametrize(("tolerance", "expands"), [(1e-4, True), (1e-10, False)])
+def test_only_levels_that_repay_their_expansions_get_them(job, tolerance, expands):
+    points, kernel = clustered(20_000, 3), hpcdual.Matern(0.5, 0.1)
+    sites, rows = Sites(job.team, kernel._scale(points)), np.arange(0, 20_000, 100)
+    operator, x = FastMultipole(job, sites, kernel._profile, tolerance), sites.random(0)
+    assert (operator.details["rank"] > 0) == expands
+    assert np.std(operator(x)[:, rows] - exact_rows(job, sites, kernel._profile, x, rows)) < 5 * tolerance
+
+
+def test_work_grows_linearly(always_fast):
     details = [
         hpcdual.kernel_operator(uniform(n, 2), hpcdual.Matern(0.5, 0.1), tolerance=1e-6).details
         for n in (8000, 128_000)

@@ -8,7 +8,8 @@ import numpy as np
 from hpcdual.geometry.grid import Grid, Tile, tensor_points
 from hpcdual.geometry.points import bounding_box
 from hpcdual.model import Model
-from hpcdual.operators.field import DIRECT_PAIRS, Box, Field, grid_field, scattered_field
+from hpcdual.operators.field import Box, Field, grid_field, scattered_field
+from hpcdual.operators.multipole.costs import is_direct
 from hpcdual.parallel.exchange import split_by_cost
 from hpcdual.parallel.job import Job
 
@@ -45,7 +46,8 @@ class GridValues:
 
         if team.from_root(
             lambda: (
-                len(model.points) * grid.size <= DIRECT_PAIRS[len(sources.points)] or len(model.points) < 40
+                len(model.points) < 40
+                or is_direct(len(model.points), grid.size, len(sources.points), accuracy)
             )
         ):
             self._sources = team.broadcast(sources)

@@ -9,7 +9,7 @@ from hpcdual.geometry.points import bounding_box
 from hpcdual.geometry.tree import DEPTH, Cube, Tree, build_tree, concatenate_ranges
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.dense import direct_sum
-from hpcdual.operators.fmm import default_leaf_size
+from hpcdual.operators.multipole.costs import default_leaf_size, is_direct, source_depth
 from hpcdual.operators.multipole.expansion import build_expansions
 from hpcdual.operators.multipole.hierarchy import FarField, Hierarchy
 from hpcdual.operators.multipole.interactions import find_interactions
@@ -20,7 +20,6 @@ from hpcdual.parallel.job import Job
 
 Box = tuple[np.ndarray, np.ndarray]
 
-DIRECT_PAIRS = {1: 2e7, 2: 1e8, 3: 1e9}  # Below, building expansions costs more than it saves.
 _BATCH = 2**19
 _NEARBY = 8  # Widths of the sources' box. Targets further away get a tree of their own.
 
@@ -54,21 +53,24 @@ class Field:
     ) -> None:
         self._job, self._profile, team = job, profile, job.team
         self.cube, self.depth, self._leaf_size = team.broadcast((cube, depth, leaf_size))
-        ordered = team.on_root(lambda: self._sort(sources, 64))
+        ordered = team.on_root(lambda: self._sort(sources, tolerance))
         tree = ordered[1] if team.is_root else None
         self._levels = team.from_root(lambda: max(depth, int(ordered[1].level[-1]) + 1))
         self._expansions = build_expansions(job, profile, self.cube, tree, self._levels, tolerance)
         if team.size > 2:  # No rank but the first holds all sources.
             team.on_root(lambda: self._expand(*ordered))
-            ordered = self._sort(team.deal(lambda rank: self._condense(*region(rank))), self._levels)
+            ordered = self._sort(team.deal(lambda rank: self._condense(*region(rank))))
         else:
             ordered = team.broadcast(ordered)
         self._expand(*ordered)
 
-    def _sort(self, sources: Sources, depth: int) -> tuple[Sources, Tree]:
-        order, keys = self.cube.sort(sources.points)
+    def _sort(self, sources: Sources, tolerance: float | None = None) -> tuple[Sources, Tree]:
+        """With a tolerance, the tree is as deep as pays, and else as deep as the expansions."""
+        (order, keys), dim = self.cube.sort(sources.points), self.cube.dim
         ordered = Sources(*(np.take(array, order, axis=1) for array in sources))
-        return ordered, build_tree(keys, self.cube.dim, self._leaf_size, depth)
+        tree = build_tree(keys, dim, self._leaf_size)
+        depth = max(self.depth, source_depth(tree, dim, tolerance)) if tolerance else self._levels
+        return ordered, tree if depth > tree.level[-1] else build_tree(keys, dim, self._leaf_size, depth)
 
     def _expand(self, sources: Sources, tree: Tree) -> None:
         self._sources = Hierarchy(tree, self.cube, self._expansions, sources.points)
@@ -199,7 +201,7 @@ def field_at(
     result = np.zeros((len(sources.weights), targets.shape[1]) if team.is_root else (0, 0))
     for group in groups or np.empty((2, 0), int):
         part = np.take(targets, group, axis=1) if team.is_root else targets
-        direct = team.from_root(lambda part=part: _is_direct(sources, part))  # type: ignore[misc]
+        direct = team.from_root(lambda part=part: _is_direct(sources, part, tolerance))  # type: ignore[misc]
         problem = job, profile, sources, part
         values = field_directly(*problem) if direct else _by_multipoles(*problem, tolerance)
         if team.is_root:
@@ -207,9 +209,9 @@ def field_at(
     return result
 
 
-def _is_direct(sources: Sources, targets: np.ndarray) -> bool:
+def _is_direct(sources: Sources, targets: np.ndarray, tolerance: float) -> bool:
     (dim, n), m = sources.points.shape, targets.shape[1]
-    return bool(n * m <= DIRECT_PAIRS.get(dim, np.inf) or min(n, m) <= 400)
+    return min(n, m) <= 400 or is_direct(n, m, dim, tolerance)
 
 
 def field_directly(job: Job, profile: Profile, sources: Sources, targets: np.ndarray) -> np.ndarray:

@@ -7,20 +7,13 @@ import numpy as np
 from hpcdual.geometry.sites import Sites
 from hpcdual.geometry.tree import Tree, build_tree, level_bounds
 from hpcdual.kernels.profile import Profile
+from hpcdual.operators.multipole.costs import default_leaf_size, operator_depth
 from hpcdual.operators.multipole.expansion import build_expansions
 from hpcdual.operators.multipole.hierarchy import FarField, Hierarchy
 from hpcdual.operators.multipole.near import NearField
 from hpcdual.operators.multipole.plan import Plan
 from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.job import Job
-
-_DIRECT_UP_TO = {1: 500, 2: 2000, 3: 6000}  # Sites; below, building expansions costs more than it saves.
-
-
-def default_leaf_size(dim: int, tolerance: float) -> int:
-    """Balances near and far field: the ranks grow with the digits wanted."""
-    digits = max(-np.log10(tolerance), 3)
-    return int({1: 32, 2: 24 + 5 * digits, 3: 40 * digits}[dim])
 
 
 class FastMultipole:
@@ -34,11 +27,8 @@ class FastMultipole:
     def __init__(
         self, job: Job, sites: Sites, profile: Profile, tolerance: float, leaf_size: int | None = None
     ) -> None:
-        self._job, team, dim = job, job.team, sites.dim
-        direct = leaf_size is None and sites.n <= _DIRECT_UP_TO[dim]
-        leaf_size = leaf_size or default_leaf_size(dim, tolerance)
-        tree = team.on_root(lambda: build_tree(sites.whole.keys, dim, leaf_size))
-        depth = int(tree.level[-1]) + 1 if team.is_root and not direct else 0
+        self._job, team = job, job.team
+        tree, depth = team.on_root(lambda: _divide(sites, tolerance, leaf_size)) or (None, 0)
         expansions = build_expansions(job, profile, sites.cube, tree, depth, tolerance)
         plan = team.on_root(lambda: Plan(sites, tree, expansions))
         share = team.deal(lambda rank: plan.share(rank))
@@ -80,6 +70,14 @@ class FastMultipole:
         self._combine(sums)
         cells.downward(job, sums)
         return self._halo.add_up(sums[:, : cells.n_points])
+
+
+def _divide(sites: Sites, tolerance: float, leaf_size: int | None) -> tuple[Tree, int]:
+    """The tree, and how many of its levels get expansions."""
+    keys, dim, size = sites.whole.keys, sites.dim, leaf_size or default_leaf_size(sites.dim, tolerance)
+    tree = build_tree(keys, dim, size)
+    depth = int(tree.level[-1]) + 1 if leaf_size else operator_depth(tree, dim, tolerance)
+    return build_tree(keys, dim, size, depth) if 0 < depth <= tree.level[-1] else tree, depth
 
 
 def _owners(tree: Tree, bounds: np.ndarray, levels: list[int]) -> dict[int, np.ndarray]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
+from scipy.linalg.blas import dtrmm, dtrmv
 
 from hpcdual.geometry.tree import Cube, Tree
 from hpcdual.kernels.profile import Profile
@@ -121,6 +122,16 @@ def _skeleton(field: np.ndarray, most: int, error: float) -> tuple[np.ndarray, n
     return pivots[:rank], factor[:rank]
 
 
+def _graded(kernel: np.ndarray, inverse: np.ndarray, sizes: np.ndarray, error: float) -> np.ndarray:
+    """inverseᵀ · kernel · inverse, cut to the leading terms that matter; `sizes` weigh rows and columns."""
+    matrix = dtrmm(1.0, inverse, kernel, side=1, overwrite_b=True)
+    matrix = dtrmm(1.0, inverse, matrix, trans_a=True, overwrite_b=True)
+    squares = np.square(matrix)
+    squares += squares.T
+    kept = padded(_first_below(dtrmv(squares, sizes, lower=True) * sizes, error))
+    return matrix[:kept, :kept].copy()
+
+
 def _expansion(profile: Profile, dim: int, width: float, crowds: np.ndarray, error: float) -> Expansion:
     order = _order(profile, dim, width, crowds, error)
     most = min(order**dim, {1: order, 2: 8 * order, 3: 7 * order**2 // 2}[dim])
@@ -130,16 +141,13 @@ def _expansion(profile: Profile, dim: int, width: float, crowds: np.ndarray, err
     factor /= factor[np.arange(len(chosen)), chosen][:, None]
     grading, skeleton = np.triu(factor[:, chosen]), grid[:, chosen]
     inverse = solve_triangular(grading, np.eye(len(chosen)))
-    sizes = (factor**2).mean(axis=1)
-    far = []
-    for offset in far_offsets(dim):
-        matrix = np.zeros((0, 0))
-        if np.abs(offset).max() > 1:
-            matrix = inverse.T @ profile.matrix(skeleton, skeleton + width * offset[:, None]) @ inverse
-            squares = crowds[0] * matrix**2 * sizes * sizes[:, None]
-            kept = padded(_first_below(np.tril(squares + squares.T).sum(axis=1), error))
-            matrix = matrix[:kept, :kept]
-        far.append(matrix)
+    sizes = np.sqrt(crowds[0]) * (factor**2).mean(axis=1)
+    far = [
+        _graded(profile.matrix(skeleton + width * offset[:, None], skeleton).T, inverse, sizes, error)
+        if np.abs(offset).max() > 1
+        else np.zeros((0, 0))
+        for offset in far_offsets(dim)
+    ]
     spare = padded(len(chosen)) - len(chosen)
     return Expansion(
         order,

@@ -1,0 +1,39 @@
+"""How finely to divide space. Costs are counted in kernel values, and the constants come from profiles."""
+
+import numpy as np
+
+from hpcdual.geometry.tree import Tree
+
+BUILDING = {1: 2e6, 2: 1e7, 3: 1e8}  # The expansions of one level, for four digits.
+_PRODUCTS = 10  # In a typical solve.
+
+
+def default_leaf_size(dim: int, tolerance: float) -> int:
+    """Balances near and far field: the ranks grow with the digits wanted."""
+    digits = max(-np.log10(tolerance), 3)
+    return int({1: 32, 2: 24 + 5 * digits, 3: 40 * digits}[dim])
+
+
+def _building(dim: int, tolerance: float) -> float:
+    return BUILDING[dim] * (np.clip(-np.log10(tolerance) / 4, 1, 2.5) ** 4 if dim == 3 else 1)
+
+
+def operator_depth(tree: Tree, dim: int, tolerance: float) -> int:
+    """The levels that repay their expansions during a solve. With 0, all sites interact directly."""
+    squares, levels = tree.size.astype(float) ** 2, np.arange(tree.level[-1] + 1)
+    in_leaves = np.bincount(tree.level, squares * (tree.children == 0))
+    within = np.bincount(tree.level, squares) + np.cumsum(in_leaves) - in_leaves  # if cut at that level
+    near = np.where(levels < 2, squares[0] / 2, within * 3 ** (dim - 1))
+    last = int(np.argmin(_PRODUCTS * near + _building(dim, tolerance) * np.maximum(levels - 1, 0)))
+    return last + 1 if last >= 2 else 0
+
+
+def source_depth(tree: Tree, dim: int, tolerance: float) -> int:
+    """As `operator_depth`, for one evaluation: a level spares its sources the targets around them."""
+    spared = np.bincount(tree.level, tree.size) * default_leaf_size(dim, tolerance) * 3**dim
+    return int(np.count_nonzero(spared >= _building(dim, tolerance)))
+
+
+def is_direct(sources: int, targets: int, dim: int, tolerance: float) -> bool:
+    """Whether direct sums are cheaper than the expansions of a typical tree."""
+    return dim > 3 or bool(sources * targets <= 6 * _building(dim, tolerance))
