@@ -19,7 +19,9 @@ from hpcdual.operators.multipole.translation import Matrices, padded
 from hpcdual.parallel.job import Job
 
 _MAX_ORDER = {1: 30, 2: 26, 3: 15}
-_SHARE = 0.25  # Of the tolerance, for each truncation on each level.
+# Shares of the tolerance, on each level. Polynomials and skeletons err on both sides of a pair and most
+# near its corners, which the probes underrate. The error of a translation is known well.
+_ORDER_SHARE, _SKELETON_SHARE, _TRANSLATION_SHARE, _REACH_SHARE = 0.05, 0.12, 0.75, 0.25
 _ROUNDING = 4e-16
 
 
@@ -132,16 +134,17 @@ def _graded(kernel: np.ndarray, inverse: np.ndarray, sizes: np.ndarray, error: f
     return matrix[:kept, :kept].copy()
 
 
-def _expansion(profile: Profile, dim: int, width: float, crowds: np.ndarray, error: float) -> Expansion:
-    order = _order(profile, dim, width, crowds, error)
+def _expansion(profile: Profile, dim: int, width: float, crowds: np.ndarray, tolerance: float) -> Expansion:
+    order = _order(profile, dim, width, crowds, _ORDER_SHARE * tolerance)
     most = min(order**dim, {1: order, 2: 8 * order, 3: 7 * order**2 // 2}[dim])
     probes, weights = _probes(dim, max(4 * most, 64), crowds)
     grid = chebyshev.tensor_nodes(order, dim) * (width / 2)
-    chosen, factor = _skeleton(weights[:, None] * profile.matrix(probes * width, grid), most, error)
+    field = weights[:, None] * profile.matrix(probes * width, grid)
+    chosen, factor = _skeleton(field, most, _SKELETON_SHARE * tolerance)
     factor /= factor[np.arange(len(chosen)), chosen][:, None]
     grading, skeleton = np.triu(factor[:, chosen]), grid[:, chosen]
     inverse = solve_triangular(grading, np.eye(len(chosen)))
-    sizes = np.sqrt(crowds[0]) * (factor**2).mean(axis=1)
+    sizes, error = np.sqrt(crowds[0]) * (factor**2).mean(axis=1), _TRANSLATION_SHARE * tolerance
     far = [
         _graded(profile.matrix(skeleton + width * offset[:, None], skeleton).T, inverse, sizes, error)
         if np.abs(offset).max() > 1
@@ -173,19 +176,19 @@ def build_expansions(
     def plan() -> tuple[np.ndarray, float, float]:
         assert sources is not None
         crowds, n = _crowds(sources, cube.dim, depth), float(sources.size[0])
-        reach = profile.reach(_SHARE * tolerance / np.sqrt(n))
+        reach = profile.reach(_REACH_SHARE * tolerance / np.sqrt(n))
         # Only the sources a little beyond the reach count, and those of one level outnumber them.
         level = int(np.floor(np.log2(cube.width / reach)))
         crowd = crowds[min(level + 1, depth - 1)] if level >= 2 and depth > 2 else n
-        return crowds, profile.reach(_SHARE * tolerance / np.sqrt(crowd)), _SHARE * tolerance
+        return crowds, profile.reach(_REACH_SHARE * tolerance / np.sqrt(crowd)), tolerance
 
-    crowds, reach, error = job.team.from_root(plan)
+    crowds, reach, accuracy = job.team.from_root(plan)
     widths = cube.width / 2.0 ** np.arange(len(crowds))
     needed = [level for level in range(2, len(crowds)) if widths[level] < reach]
     crowds[: needed[0] if needed else 0] = 0
 
     def build(level: int) -> tuple[int, Expansion]:
-        return level, _expansion(profile, cube.dim, widths[level], crowds[level::-1], error)
+        return level, _expansion(profile, cube.dim, widths[level], crowds[level::-1], accuracy)
 
     shares = job.team.all_gather(job.map(build, needed[job.team.rank :: job.team.size]))
     levels = dict(sorted(itertools.chain(*shares), key=lambda item: item[0]))
