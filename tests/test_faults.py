@@ -99,6 +99,14 @@ def test_a_signal_checkpoints_and_exits_75(victim, signal, place, kept):
     assert finish(victim)[kept] >= 2
 
 
+def test_a_slow_rank_is_helped_with_its_footprints(victim):
+    victim.sample(2304)  # Eight or nine blocks a rank. The second stalls until the first has done ten.
+    done = struck(victim, f"await=10:{victim.output / 'shards'}", SHARD)
+    assert done.returncode == 0, done.stderr
+    assert victim.summary["preconditioner"]["shards"] == 17
+    np.testing.assert_allclose(victim.predictions[:, 2], victim.expected, atol=1e-7)
+
+
 def test_an_exception_on_one_rank_ends_the_job(victim):
     done = struck(victim, "raise", PRODUCT, 2)
     assert done.returncode == 1

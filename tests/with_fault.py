@@ -10,6 +10,8 @@ import os
 import resource
 import signal
 import sys
+import time
+from pathlib import Path
 
 from hpcdual.cli import main
 from hpcdual.gridding.values import TILE_EDGES
@@ -22,6 +24,12 @@ def strike(fault):
         raise ZeroDivisionError("injected")
     if fault == "limit":
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+    elif fault.startswith("await="):  # Stalls until a folder holds so many files.
+        count, folder = fault[6:].split(":", 1)
+        deadline = time.monotonic() + 120
+        while len(list(Path(folder).glob("*.h5"))) < int(count):
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
     elif fault.startswith("fill="):
         with contextlib.suppress(OSError), open(fault[5:], "wb", buffering=0) as file:
             for _ in range(10_000):

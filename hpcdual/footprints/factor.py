@@ -1,5 +1,6 @@
 """The distributed sparse factor: built block by block, stored in shards, streamed back in."""
 
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from hpcdual.parallel.exchange import Exchange, split_by_cost
 from hpcdual.settings import PreconditionerSettings
 
 BYTES_PER_ENTRY = 12
+_HELP_FROM = 8  # Blocks in a share. Fewer do not repay a larger halo.
 
 
 class Shards:
@@ -57,6 +59,17 @@ def _deal(layout: Layout, blocks: np.ndarray, parts: int) -> list[np.ndarray]:
     return np.split(blocks, split_by_cost(layout.costs[blocks], parts)[1:-1])
 
 
+def _queue(shares: list[np.ndarray], rank: int, *, helping: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A rank's blocks in the order of work, and those that it takes over if it is done first.
+
+    Cores differ in speed, and costs are estimates. So ranks 2k and 2k + 1 work towards each other, and
+    go on into the other's share until they find its shards. That needs no messages.
+    """
+    step, other = -1 if rank % 2 else 1, rank ^ 1
+    theirs = shares[other] if helping and other < len(shares) else shares[rank][:0]
+    return shares[rank][::step], theirs[::step][: len(theirs) // 3 if len(theirs) >= _HELP_FROM else 0]
+
+
 class Factor:
     """x ↦ CCᵀx ≈ (A + Λ)⁻¹x, or Bx for the localized Lagrange basis. Collective.
 
@@ -85,17 +98,18 @@ class Factor:
         job.note_resumed("shards", len(blocks) - len(missing))
         team.on_root(lambda: _require_room(layout.entries[missing].sum(), folder, budget * team.size))
         shares = _deal(layout, missing, team.size)
-        patch = team.deal(lambda rank: plan.patch(shares[rank]))
+        queue = functools.partial(_queue, shares, helping=folder is not None)
+        patch = team.deal(lambda rank: plan.patch(np.sort(np.concatenate(queue(rank)))))
         with team.together():
             if patch is not None:
-                self._build(Workshop(system.profile, layout, patch), shares[team.rank].tolist())
+                self._build(Workshop(system.profile, layout, patch), *queue(team.rank))
         self._connect()
 
     def _batches(self, numbers: list[int]) -> Iterator[list[int]]:
         size = 1 if self._system.job.threads == 1 else 4 * self._system.job.threads
         return (numbers[start : start + size] for start in range(0, len(numbers), size))
 
-    def _build(self, workshop: Workshop, numbers: list[int]) -> None:
+    def _build(self, workshop: Workshop, own: np.ndarray, spare: np.ndarray) -> None:
         job, done = self._system.job, 0
 
         def solve(number: int) -> Block:
@@ -103,12 +117,20 @@ class Factor:
             self._shards.store(number, block := workshop.solve(number))
             return block
 
-        for batch in self._batches(numbers):
+        def run(batch: list[int]) -> int:
+            batch = [number for number in batch if not self._shards.is_stored(number)]
             for number, block in zip(batch, job.map(solve, batch), strict=True):
                 if number in self._held:
                     self._shards.keep(number, block)
+            return len(batch)
+
+        for batch in self._batches(own.tolist()):
+            run(batch)
             done += len(batch)
-            job.reporter.progress(done / len(numbers), f"block {done} of {len(numbers)} on rank 0")
+            job.reporter.progress(done / len(own), f"block {done} of {len(own)} on rank 0")
+        for batch in self._batches(spare.tolist()):
+            if run(batch) < len(batch):
+                break
 
     def _connect(self) -> None:
         """Plan the halo exchange, and take the sums that need every block."""

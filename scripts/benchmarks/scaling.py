@@ -64,31 +64,27 @@ def sites() -> None:
 
 
 def efficiency() -> None:
-    """The parallel efficiency of all cores against one, on the Britain problem; the best of two runs."""
-    config, fitting = (
-        Problem.load(stored("britain")).config(),
-        ("partition", "preconditioner", "operator", "solve", "verify"),
-    )
+    """The parallel efficiency of all cores against one, on the Britain problem; medians of seven rounds."""
+    config = Problem.load(stored("britain")).config() | {"report": False}
 
-    def times(ranks: int, threads: int, name: str = "run", repeats: int = 2) -> dict[str, float]:
-        runs = [command_line(config, ranks=ranks, threads=threads, name=name) for _ in range(repeats)]
-        return {
-            "footprints": min(run["stages"]["preconditioner"]["seconds"] for run in runs),
-            "fit": min(sum(run["stages"][stage]["seconds"] for stage in fitting) for run in runs),
-            "process": min(run["wall"] for run in runs),
-        }
+    def times(ranks: int, threads: int, name: str = "run") -> np.ndarray:
+        stages = command_line(config, ranks=ranks, threads=threads, name=name)["stages"]
+        fit = ("partition", "preconditioner", "operator", "solve", "verify")
+        return np.array([stages["preconditioner"]["seconds"], sum(stages[key]["seconds"] for key in fit)])
 
-    show("1 rank, 1 thread, seconds", **(one := times(1, 1)))
-    with ThreadPoolExecutor(CORES) as pool:  # What the cores share slows even runs that share nothing.
-        copies = list(pool.map(lambda k: times(1, 1, f"copy{k}", 1), range(CORES)))
-    show(
-        "independent copies, efficiency", **{key: one[key] / max(copy[key] for copy in copies) for key in one}
-    )
-    for ranks, threads in ((CORES, 1), (1, CORES)):
-        show(
-            f"{ranks} ranks, {threads} threads, efficiency",
-            **{key: one[key] / CORES / value for key, value in times(ranks, threads).items()},
-        )
+    def copies() -> np.ndarray:  # What the cores share slows even runs that share nothing.
+        with ThreadPoolExecutor(CORES) as pool:
+            return np.mean(list(pool.map(lambda k: times(1, 1, f"copy{k}"), range(CORES))), axis=0)
+
+    rounds = np.empty((7, 4, 2))  # Seconds on a core.
+    for row in rounds:
+        row[:] = times(1, 1), copies(), CORES * times(CORES, 1), CORES * times(1, CORES)
+    footprints, fit = np.median(rounds[:, 0], axis=0)
+    show("one core, seconds", footprints=footprints, fit=fit)
+    for k, label in enumerate(("independent copies", f"{CORES} ranks", f"{CORES} threads"), 1):
+        low, middle, high = np.percentile(rounds[:, 0] / rounds[:, k], [0, 50, 100], axis=0)
+        texts = [f"{middle[i]:.0%} ({low[i]:.0%} to {high[i]:.0%})" for i in range(2)]
+        show(f"{label}, efficiency", footprints=texts[0], fit=texts[1])
 
 
 def traffic() -> None:
