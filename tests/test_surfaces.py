@@ -3,6 +3,7 @@ import igl
 import numpy as np
 import pytest
 import trimesh
+from matplotlib.image import imread
 from support import launch, real_data, uniform
 
 import hpcdual
@@ -158,7 +159,7 @@ def test_grid_values_equal_to_the_level_give_a_closed_mesh(job):
             return {"values": self.values[tile.region][None]}
 
     assert (Stored.values == 0).sum() > 500
-    assert_closed(trimesh.Trimesh(*LevelSets(job, Stored(), {}, [0.0]).collect(0), process=False))
+    assert_closed(trimesh.Trimesh(*LevelSets(job, Stored(), {}, [0.0]).collect([0]), process=False))
 
 
 def test_tiles_skipping_and_ranks_leave_the_surface_unchanged(project, monkeypatch):
@@ -174,6 +175,24 @@ def test_tiles_skipping_and_ranks_leave_the_surface_unchanged(project, monkeypat
     for mesh in meshes:
         assert_closed(mesh)
         assert (mesh.euler_number, mesh.volume) == (0, pytest.approx(whole.volume, rel=1e-4))
+
+
+def test_ranks_share_out_the_levels_and_draw_one_picture(project):
+    reconstruct(project, {"shape": "sphere"}, levels=[-0.4, -0.2, -5, 0, 0.2])
+    alone, picture = project.summary["level_sets"], imread(project.output / "surface.png")
+    done = launch(3, "-m", "hpcdual", "run", project.path, "--fresh")
+    assert done.returncode == 0, done.stderr
+    assert len(alone) == 4
+    for record, expected in zip(project.summary["level_sets"], alone, strict=True):
+        assert record == expected | {"volume": pytest.approx(expected["volume"], rel=1e-6)}
+    assert np.abs(imread(project.output / "surface.png") - picture).mean() < 1e-4
+
+
+def test_open_and_doubled_meshes_are_not_watertight():
+    assert Mesh(BALL.vertices, BALL.faces).is_watertight
+    flipped = np.vstack([BALL.faces[1:], BALL.faces[:1, ::-1]])
+    for faces in (BALL.faces[1:], flipped, np.vstack([BALL.faces, BALL.faces])):
+        assert not Mesh(BALL.vertices, faces).is_watertight
 
 
 def test_a_real_point_cloud(project):

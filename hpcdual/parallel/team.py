@@ -124,16 +124,16 @@ class Team:
                 self.send(value, self.rank + step)
         return value
 
-    def gather(self, value: T) -> list[T]:
-        """Every rank's value on rank 0, and an empty list elsewhere."""
-        values = [value]
+    def gather(self, value: T, to: int = 0) -> list[T]:
+        """Every rank's value on rank `to`, in the order of the ranks, and an empty list elsewhere."""
+        values, place = [value], (self.rank - to) % self.size
         for step in (2**k for k in range((self.size - 1).bit_length())):
-            if self.rank & step:
-                self.send(values, self.rank - step)
+            if place & step:
+                self.send(values, (self.rank - step) % self.size)
                 return []
-            if self.rank + step < self.size:
-                values += self.receive(self.rank + step)
-        return values
+            if place + step < self.size:
+                values += self.receive((self.rank + step) % self.size)
+        return values[self.size - to :] + values[: self.size - to]
 
     def all_gather(self, value: T) -> list[T]:
         return self.broadcast(self.gather(value))

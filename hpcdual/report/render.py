@@ -1,6 +1,8 @@
 """Shaded pictures of meshes from a small depth-buffer renderer, so that no display or GPU is needed."""
 
+import functools
 import io
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,7 @@ _STONE = np.array([222.0, 208.0, 184.0])
 _LIGHTS = np.array([[-0.45, 0.55, 0.7], [0.75, 0.1, 0.65]]), np.array([0.72, 0.2])
 
 
-class _View:
+class View:
     def __init__(self, axes: np.ndarray, corners: np.ndarray) -> None:
         self.axes, self._centre = axes, corners.mean(axis=0)
         extent = np.ptp((corners - self._centre) @ axes.T, axis=0)
@@ -37,6 +39,12 @@ class _View:
             screen, np.ascontiguousarray(mesh.faces), np.minimum(shades, 1), colour, self._depth, self.pixels
         )
 
+    def merge(self, other: "View") -> "View":
+        """Take the pixels in which the other is nearer."""
+        nearer = other._depth > self._depth
+        self._depth[nearer], self.pixels[nearer] = other._depth[nearer], other.pixels[nearer]
+        return self
+
 
 class Picture:
     """Three views of the main surface, and with several levels one of their rear halves, nested.
@@ -51,28 +59,27 @@ class Picture:
         up, front = np.eye(3)[vertical], np.eye(3)[depth]
         corners = np.where(np.indices((2, 2, 2)).reshape(3, -1).T, high, low)
         self._middle, self._views = (low + high) / 2, []
-        for angle in np.radians([0, 55, 180, 0][: 3 + nested]):
+        for angle in np.radians([0, 55, 180]):
             towards = np.cos(angle) * front + np.sin(angle) * np.cross(up, front)
-            self._views.append(_View(np.array([np.cross(up, towards), up, towards]), corners))
+            self._views.append(View(np.array([np.cross(up, towards), up, towards]), corners))
+        self.nested = View(self._views[0].axes, corners) if nested else None
 
     def add(self, mesh: Mesh, *, main: bool, shade: float) -> None:
         """`shade` in [0, 1] picks the level's colour."""
-        sums = np.column_stack(
-            [
-                np.bincount(mesh.faces.ravel(), np.repeat(axis, 3), len(mesh.vertices))
-                for axis in mesh.area_normals.T
-            ]
-        )
-        normals = sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-300)
-        for view in self._views[: 3 * main]:
+        normals = mesh.vertex_normals
+        for view in self._views if main else ():
             view.draw(mesh, normals, _STONE)
-        for view in self._views[3:]:
-            behind = (mesh.vertices - self._middle) @ view.axes[2] <= 0
+        if self.nested:
+            view = self.nested
+            behind = mesh.vertices @ view.axes[2] <= self._middle @ view.axes[2]
+            faces = np.compress(behind[mesh.faces[:, 0]], mesh.faces, axis=0)
             colour = colours(np.array(0.15 + 0.85 * shade), SEQUENTIAL)[:3].astype(float)
-            view.draw(Mesh(mesh.vertices, mesh.faces[behind[mesh.faces[:, 0]]]), normals, colour)
+            view.draw(Mesh(mesh.vertices, faces), normals, colour)
 
-    def save(self, path: Path) -> None:
-        pixels = np.hstack([view.pixels for view in self._views])
+    def save(self, path: Path, layers: Iterable[View]) -> None:
+        """`layers` are the nested views of pictures that hold the other levels."""
+        nested = [functools.reduce(View.merge, layers, self.nested)] if self.nested else []
+        pixels = np.hstack([view.pixels for view in self._views + nested])
         rows = np.flatnonzero((pixels < 255).any(axis=(1, 2)))
         content = io.BytesIO()
         Image.fromarray(

@@ -57,49 +57,54 @@ def _march(values: np.ndarray, level: float, cell: float, outside: list[tuple[in
     """In index coordinates. `outside` says on which sides the grid ends; beyond, all is above the level."""
     heights = ((values - level) / cell).astype(np.float32).clip(-_CLIP, _CLIP)
     heights = np.where(values < level, np.minimum(heights, -_NUDGE), np.maximum(heights, _NUDGE))
-    heights = np.pad(heights, outside, constant_values=_CLIP)
+    if np.any(outside):
+        heights = np.pad(heights, outside, constant_values=_CLIP)
     vertices, faces, _, _ = marching_cubes(heights, 0.0, allow_degenerate=True)
     return Mesh(vertices.astype(float) - [before for before, _ in outside], faces)
+
+
+def _rim(part: Mesh) -> np.ndarray:
+    """Which vertices lie on the faces of the mesh's bounding box."""
+    return np.logical_or.reduce([(x == x.min()) | (x == x.max()) for x in part.vertices.T.copy()])
 
 
 def weld(parts: Sequence[Mesh]) -> Mesh:
     """Join meshes in index coordinates. Vertices on a seam are equal to the last bit."""
     vertices = np.vstack([part.vertices for part in parts])
-    starts = np.cumsum([0, *(len(part.vertices) for part in parts)])
-    faces = np.vstack(
-        [part.faces.astype(np.int64) + start for part, start in zip(parts, starts, strict=False)]
-    )
-    rims = [
-        ((part.vertices == part.vertices.min(axis=0)) | (part.vertices == part.vertices.max(axis=0))).any(
-            axis=1
-        )
-        for part in parts
-    ]
-    seam, numbers = np.flatnonzero(np.concatenate(rims)), np.arange(len(vertices))
+    seam, twins = np.flatnonzero(np.concatenate([_rim(part) for part in parts])), np.arange(len(vertices))
     seam = seam[np.lexsort(vertices[seam].T)]
     new = np.append(True, (vertices[seam[1:]] != vertices[seam[:-1]]).any(axis=1))
-    numbers[seam] = seam[new][np.cumsum(new) - 1]
-    return Mesh(vertices, numbers[faces]).compact()
+    twins[seam] = seam[new][np.cumsum(new) - 1]
+    kept = twins == np.arange(len(twins))
+    numbers = (np.cumsum(kept, dtype=np.int32) - 1)[twins]
+    starts = np.cumsum([0, *(len(part.vertices) for part in parts)])
+    faces = [np.take(numbers[start:], part.faces) for part, start in zip(parts, starts, strict=False)]
+    return Mesh(np.compress(kept, vertices, axis=0), np.vstack(faces))
 
 
 class LevelSets:
-    """Making it is collective, and meshes this rank's tiles at all levels."""
+    """Making it is collective, and meshes this rank's tiles at all levels.
+
+    `found` tells which levels lie within the range of the grid's values.
+    """
 
     def __init__(
         self, job: Job, stored: StoredGrid, skipped: dict[Place, float], levels: Sequence[float]
     ) -> None:
-        self._job, self._stored, self._skipped, self._levels = job, stored, skipped, levels
+        self._job, self._skipped, self.levels, self.grid = job, skipped, levels, stored.grid
         self._tiles = {tile.place: tile for tile in stored.tiles}
         self._read = functools.lru_cache(16)(lambda place: stored.read(self._tiles[place])["values"][0])
         with job.team.together():
             self._parts = job.map(self._mesh_tile, stored.tiles[job.team.rank :: job.team.size])
         self._read.cache_clear()
-        self._highest = float(job.team.max(max((highest for highest, _ in self._parts), default=-np.inf)))
+        highest = job.team.max(max((highest for highest, _ in self._parts), default=-np.inf))
+        meshed = [any(meshes[index] for _, meshes in self._parts) for index in range(len(levels))]
+        self.found = (job.team.max(meshed) > 0) & (np.array(levels) <= highest)
 
     def _with_seams(self, tile: Tile) -> np.ndarray:
         grown = [
             n + (part.stop < size)
-            for n, part, size in zip(tile.shape, tile.region, self._stored.grid.shape, strict=True)
+            for n, part, size in zip(tile.shape, tile.region, self.grid.shape, strict=True)
         ]
         values = np.empty(grown)
         for step in itertools.product((0, 1), repeat=3):
@@ -118,8 +123,9 @@ class LevelSets:
     def _mesh_tile(self, tile: Tile) -> tuple[float, list[Mesh | None]]:
         """Small blocks keep the single-precision vertices exact enough, and most hold no level at all."""
         self._job.stop_if_requested()
-        grid, values = self._stored.grid, self._with_seams(tile)
-        corner, pieces = np.array([part.start for part in tile.region]), [[] for _ in self._levels]  # type: ignore[var-annotated]
+        grid, values = self.grid, self._with_seams(tile)
+        corner = np.array([part.start for part in tile.region])
+        pieces: list[list[Mesh]] = [[] for _ in self.levels]
         for start in itertools.product(*(range(0, max(n - 1, 1), _BLOCK) for n in values.shape)):
             block = np.ascontiguousarray(values[tuple(slice(i, i + _BLOCK + 1) for i in start)])
             first, low, high = corner + start, block.min(), block.max()
@@ -127,24 +133,22 @@ class LevelSets:
                 (int(i == 0), int(i + n == size))
                 for i, n, size in zip(first, block.shape, grid.shape, strict=True)
             ]
-            for level, found in zip(self._levels, pieces, strict=True):
+            for level, found in zip(self.levels, pieces, strict=True):
                 if low < level and (level <= high or np.any(outside)):
                     mesh = _march(block, level, max(grid.spacing), outside)
                     found.append(Mesh(mesh.vertices + first, mesh.faces))
-        joined = [weld(found) if found else None for found in pieces]
-        return float(values.max()), [
-            mesh and Mesh(mesh.vertices, mesh.faces.astype(np.int32)) for mesh in joined
-        ]
+        return float(values.max()), [weld(found) if found else None for found in pieces]
 
-    def collect(self, index: int) -> Mesh | None:
-        """One level's mesh in the user's units, with normals towards larger values. Collective; on rank 0.
+    def collect(self, indices: Sequence[int]) -> Mesh | None:
+        """On rank r, the mesh of the level `indices[r]`, which must be `found`. Collective.
 
-        None if the level lies outside the range of the grid's values.
+        It is in the user's units, with normals towards larger values.
         """
-        shares = self._job.team.gather([meshes[index] for _, meshes in self._parts])
-        in_order = itertools.chain.from_iterable(itertools.zip_longest(*shares))
-        parts = [part for part in in_order if part]
-        if not parts or self._levels[index] > self._highest:
+        team, shares = self._job.team, []
+        for rank, index in enumerate(indices):
+            shares += team.gather([meshes[index] for _, meshes in self._parts], to=rank)
+        if not shares:
             return None
-        mesh = weld(parts)
-        return Mesh(self._stored.grid.points(mesh.vertices), mesh.faces)
+        in_order = itertools.chain.from_iterable(itertools.zip_longest(*shares))
+        mesh = weld([part for part in in_order if part])
+        return Mesh(self.grid.points(mesh.vertices), mesh.faces)

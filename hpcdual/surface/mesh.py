@@ -7,6 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from hpcdual.errors import InputError
+from hpcdual.native.jit import jit
 
 
 class Mesh(NamedTuple):
@@ -15,23 +16,28 @@ class Mesh(NamedTuple):
 
     @property
     def area_normals(self) -> np.ndarray:
-        a, b, c = (self.vertices[corner] for corner in self.faces.T)
-        return np.cross(b - a, c - a) / 2
+        normals = np.empty(self.faces.shape)
+        _area_normals(np.ascontiguousarray(self.vertices, float), np.ascontiguousarray(self.faces), normals)
+        return normals
+
+    @property
+    def vertex_normals(self) -> np.ndarray:
+        """Of length 1, from the faces around each vertex by their area."""
+        sums = np.zeros(self.vertices.shape)
+        _add_to_corners(np.ascontiguousarray(self.faces), self.area_normals, sums)
+        return sums / np.maximum(np.sqrt(np.einsum("ij,ij->i", sums, sums)), 1e-300)[:, None]
 
     @property
     def volume(self) -> float:
-        return float(
-            np.vecdot(self.area_normals, self.vertices[self.faces[:, 0]] - self.vertices[0]).sum() / 3
-        )
+        corners = np.take(self.vertices - self.vertices[0], self.faces[:, 0], axis=0)
+        return float(np.vdot(self.area_normals, corners) / 3)
 
     @property
     def is_watertight(self) -> bool:
         """Every edge has two faces, which run along it in opposite directions."""
         starts, ends = self.faces.ravel(), np.roll(self.faces, 1, axis=1).ravel()
-        forward, backward = (
-            np.sort(starts * len(self.vertices) + ends),
-            np.sort(ends * len(self.vertices) + starts),
-        )
+        rising, n = starts < ends, np.int64(len(self.vertices))
+        forward, backward = np.sort((starts * n + ends)[rising]), np.sort((ends * n + starts)[~rising])
         return bool(np.array_equal(forward, backward) and np.diff(forward).all())
 
     def compact(self) -> "Mesh":
@@ -53,6 +59,22 @@ class Mesh(NamedTuple):
             return np.empty(0)
         squares = igl.point_mesh_squared_distance(np.ascontiguousarray(points), self.vertices, self.faces)[0]
         return np.sqrt(squares) * np.where(self.winding(points) > 0.5, -1, 1)
+
+
+@jit
+def _area_normals(vertices: np.ndarray, faces: np.ndarray, out: np.ndarray) -> None:
+    for face in range(len(faces)):
+        a, b, c = vertices[faces[face, 0]], vertices[faces[face, 1]], vertices[faces[face, 2]]
+        for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            out[face, i] = ((b[j] - a[j]) * (c[k] - a[k]) - (b[k] - a[k]) * (c[j] - a[j])) / 2
+
+
+@jit
+def _add_to_corners(faces: np.ndarray, vectors: np.ndarray, sums: np.ndarray) -> None:
+    for face in range(len(faces)):
+        for corner in range(3):
+            for axis in range(3):
+                sums[faces[face, corner], axis] += vectors[face, axis]
 
 
 def repaired(mesh: Mesh) -> Mesh:

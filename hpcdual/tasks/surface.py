@@ -1,6 +1,5 @@
 """`task: surface`: from a scan to signed distances, a fit, a grid and watertight level sets."""
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +12,11 @@ from hpcdual.geometry.grid import Grid
 from hpcdual.geometry.points import bounding_box
 from hpcdual.gridding.stored import GridOptions, StoredGrid
 from hpcdual.io.files import fingerprint
-from hpcdual.io.meshes import Scan, read_scan, write_ply
+from hpcdual.io.meshes import Scan, read_scan
 from hpcdual.model import Model
 from hpcdual.parallel.job import Job
 from hpcdual.recipe import Recipe
 from hpcdual.report.page import picture_figure
-from hpcdual.report.render import Picture
 from hpcdual.samples import Samples
 from hpcdual.surface.levels import LevelSets, uncrossed_tiles
 from hpcdual.surface.mesh import Mesh, repaired
@@ -28,6 +26,7 @@ from hpcdual.tasks import common
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
 from hpcdual.tasks.inputs import make_recipe, read_targets, resolved_config, run_identity, size_limit
+from hpcdual.tasks.level_files import write_levels
 from hpcdual.tasks.output import Output, holding
 from hpcdual.tasks.request import Request
 
@@ -43,6 +42,7 @@ class Problem:
     grid: Grid
     size: float
     levels: list[float]
+    labels: list[float]  # The levels as the config gives them.
     counts: dict[str, int]
     identity: str
 
@@ -103,9 +103,8 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
     size = float((high - low).max())
     if not size:
         raise InputError(f"{source}: all vertices are at one point")
-    levels = sorted(
-        {level * (size * settings.level_unit if settings.level_unit else 1) for level in settings.levels}
-    )
+    labels = sorted(set(settings.levels))
+    levels = [label * (size * settings.level_unit if settings.level_unit else 1) for label in labels]
     grid = _padded_grid(config, low, high, levels)
     if settings.write_grid:
         common.require_grid_room(config, grid, 1)
@@ -155,6 +154,7 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
         grid,
         size,
         levels,
+        labels,
         distances.counts,
         fingerprint(scan.vertices, scan.faces, scan.normals, targets),
     )
@@ -197,10 +197,8 @@ def run_surface(job: Job, request: Request) -> None:
         with job.stage("grid"):
             stored, skipped, results["grid"] = _fill_grid(job, config, model, problem)
         with job.stage("level sets"):
-            results["level_sets"] = _write_levels(
-                job, config, problem, LevelSets(job, stored, skipped, problem.levels)
-            )
-        drawn = team.is_root and results["level_sets"]
+            sets = LevelSets(job, stored, skipped, problem.levels)
+            drawn = results["level_sets"] = write_levels(job, config.output, sets, problem.labels)
         figures = (
             [picture_figure("Surface", "The reconstructed surface", config.output / "surface.png")]
             if drawn
@@ -227,36 +225,3 @@ def _fill_grid(
         skipped,
         common.describe_grid(grid) | accuracy | {"tiles": len(stored.tiles), "skipped_tiles": len(skipped)},
     )
-
-
-def _write_levels(job: Job, config: Config, problem: Problem, sets: LevelSets) -> list[dict[str, Any]]:
-    assert config.surface is not None
-    levels, labels, records = problem.levels, sorted(set(config.surface.levels)), []  # type: ignore[var-annotated]
-    ends = np.array([axis[[0, -1]] for axis in problem.grid.axes]).T
-    picture = job.team.on_root(lambda: Picture(*ends, nested=len(levels) > 1))
-
-    def write(index: int, mesh: Mesh | None) -> None:
-        if mesh is None:
-            job.warn(f"the level {labels[index]:g} lies outside the values on the grid, so it has no file")
-            return
-        name = f"surface_level_{labels[index]:.12g}.ply" if levels[index] else "surface.ply"
-        write_ply(config.output / name, *mesh)
-        picture.add(mesh, main=not records, shade=index / max(len(levels) - 1, 1))
-        records.append(
-            {
-                "level": levels[index],
-                "file": name,
-                "vertices": len(mesh.vertices),
-                "faces": len(mesh.faces),
-                "watertight": mesh.is_watertight,
-                "volume": mesh.volume,
-            }
-        )
-        if not records[-1]["watertight"]:
-            job.warn(f"{name} is not watertight; try a slightly different evaluate.grid")
-
-    for done, index in enumerate(np.argsort(np.abs(levels), kind="stable").tolist()):
-        job.team.on_root(functools.partial(write, index, sets.collect(index)))
-        job.reporter.progress((done + 1) / len(levels), f"level {done + 1} of {len(levels)}")
-    job.team.on_root(lambda: picture.save(config.output / "surface.png") if records else None)
-    return sorted(records, key=lambda record: record["level"])
