@@ -26,7 +26,7 @@ _MARGIN = 0.9  # Of the tolerance, for the solver; the rest is for the operator.
 _TIGHTEST = 1e-14
 _ROUNDS = 4
 _ROUGH_FROM = 20_000  # Sites.
-_ROUGH_ERROR = 2e-3  # Of the system's small eigenvalues: about what one correction leaves of the residual.
+_ROUGH_ERROR = 4e-3  # Of the system's small eigenvalues: about what one correction leaves of the residual.
 _ROUGHER = {2: 1e4, 3: 30.0}  # The ratio of the tolerances from which a second operator pays.
 
 

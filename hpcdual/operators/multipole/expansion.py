@@ -20,8 +20,8 @@ from hpcdual.parallel.job import Job
 
 _MAX_ORDER = {1: 30, 2: 26, 3: 15}
 # Shares of the tolerance, on each level. Polynomials and skeletons err on both sides of a pair and most
-# near its corners, which the probes underrate. The error of a translation is known well.
-_ORDER_SHARE, _SKELETON_SHARE, _TRANSLATION_SHARE, _REACH_SHARE = 0.05, 0.12, 0.75, 0.25
+# near its corners, which the probes underrate.
+_ORDER_SHARE, _SKELETON_SHARE, _TRANSLATION_SHARE, _REACH_SHARE = 0.05, 0.12, 0.25, 0.25
 _ROUNDING = 4e-16
 
 
