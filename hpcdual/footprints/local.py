@@ -8,12 +8,12 @@ from hpcdual.geometry.neighbours import Neighbours
 from hpcdual.geometry.tree import concatenate_ranges
 from hpcdual.kernels.loops import Code, apply_profile
 from hpcdual.kernels.profile import Profile
-from hpcdual.native.jit import jit
-from hpcdual.native.lapack import LOWER, PLAIN, TRANSPOSED, at, dpotf2, dpotrf, dtrsv
-from hpcdual.native.simd import LANES, WIDE, load, store
+from hpcdual.native.jit import inline, jit
+from hpcdual.native.lapack import UPPER, at, dpotf2, dpotrf
+from hpcdual.native.simd import LANES, WIDE, load, splat, store
 
 SMALLEST_PIVOT = 1e-14  # Below it, a squared pivot is rounding noise.
-_UNBLOCKED_UP_TO = 72  # Sites. Blocking pays only beyond.
+_UNBLOCKED_UP_TO = 128  # Sites. Blocking pays only beyond.
 
 
 class Footprints(NamedTuple):
@@ -124,33 +124,43 @@ def _newton(
                 local[axis, j] = points[axis, members[start + j]]
         packed = 0
         for i in range(n):  # Each column spills into the next, which then overwrites the spill.
-            for j in range(i, n, LANES):
+            for j in range(0, i + 1, LANES):
                 difference = load(local, j) - local[0, i]
                 square = difference * difference
                 for axis in range(1, len(points)):
                     difference = load(local, axis * pitch + j) - local[axis, i]
                     square += difference * difference
-                store(triangle, packed + j - i, square)
-            packed += n - i
+                store(triangle, packed + j, square)
+            packed += i + 1
         apply_profile(triangle, 0, packed, code)
         jitter, singular = 0.0, True
         while singular and jitter < 1e3:
             packed = 0
             for i in range(n):
-                for j in range(i, n, LANES):
-                    store(matrix, i * n + j, load(triangle, packed + j - i))
-                matrix[i * n + i] += shift[members[start + i]] + jitter
-                packed += n - i
+                for j in range(0, i + 1, LANES):
+                    store(matrix, i * n + j, load(triangle, packed + j))
+                matrix[i * n + i] = triangle[packed + i] + (shift[members[start + i]] + jitter)
+                packed += i + 1
             if n <= _UNBLOCKED_UP_TO:
-                dpotf2(LOWER, n, at(matrix, 0), n, at(info, 0))
+                dpotf2(UPPER, n, at(matrix, 0), n, at(info, 0))
             else:
-                dpotrf(LOWER, n, at(matrix, 0), n, at(info, 0))
+                dpotrf(UPPER, n, at(matrix, 0), n, at(info, 0))
             singular = info[0] != 0
             for i in range(n):
                 singular |= matrix[i * n + i] ** 2 < SMALLEST_PIVOT
             jittered += singular and jitter == 0
             jitter = max(10 * jitter, SMALLEST_PIVOT * n)
-        for j in range(n):
-            out[start + j] = j == n - 1
-        dtrsv(LOWER, TRANSPOSED, PLAIN, n, at(matrix, 0), n, at(out, start), 1)
+        _last_column_of_inverse(matrix, n, triangle, out[start:])
     return jittered
+
+
+@inline
+def _last_column_of_inverse(upper: np.ndarray, n: int, work: np.ndarray, out: np.ndarray) -> None:
+    """By back substitution. dtrsv would spend most of its time on its calls for each column."""
+    for j in range(0, n, LANES):
+        store(work, j, splat(0.0))
+    work[n - 1] = 1.0
+    for i in range(n - 1, -1, -1):
+        out[i] = value = work[i] * (1 / upper[i * n + i])
+        for j in range(0, i, LANES):  # What spills beyond i is not read again.
+            store(work, j, load(work, j) - load(upper, i * n + j) * value)

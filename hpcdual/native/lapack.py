@@ -49,5 +49,5 @@ def _routine(library: str, name: str) -> Any:
     return routine
 
 
-dgemm, dtrsv, dtrsm, dsyrk = (_routine("blas", name) for name in ("dgemm", "dtrsv", "dtrsm", "dsyrk"))
+dgemm, dtrsm, dsyrk = (_routine("blas", name) for name in ("dgemm", "dtrsm", "dsyrk"))
 dpotrf, dpotf2 = (_routine("lapack", name) for name in ("dpotrf", "dpotf2"))
