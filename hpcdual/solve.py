@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from hpcdual.io.files import fingerprint
-from hpcdual.methods import Preconditioner, make_operator, make_preconditioner
-from hpcdual.operators import Operator
+from hpcdual.methods import Preconditioner, make_preconditioner
 from hpcdual.operators.dense import exact_rows
 from hpcdual.operators.system import System
+from hpcdual.products import Products
 from hpcdual.settings import Methods
 from hpcdual.solvers.checkpoint import Checkpoints
 from hpcdual.solvers.constraint import Constraint
@@ -23,11 +23,7 @@ from hpcdual.solvers.spectrum import extreme_eigenvalues, spectral_norm
 
 _SAMPLED_ROWS = 500
 _MARGIN = 0.9  # Of the tolerance, for the solver; the rest is for the operator.
-_TIGHTEST = 1e-14
 _ROUNDS = 4
-_ROUGH_FROM = 20_000  # Sites.
-_ROUGH_ERROR = 4e-3  # Of the system's small eigenvalues: about what one correction leaves of the residual.
-_ROUGHER = {2: 1e4, 3: 30.0}  # The ratio of the tolerances from which a second operator pays.
 
 
 @dataclass(frozen=True)
@@ -45,11 +41,6 @@ class Solution:
     coefficients: np.ndarray
     trend: np.ndarray
     info: dict[str, Any]
-
-
-def _rounded(tolerance: float) -> float:
-    """So that it is the same on any number of ranks."""
-    return float(f"{tolerance:.1g}")
 
 
 class Solver:
@@ -76,36 +67,6 @@ class Solver:
             [methods.solver.rtol * self._sizes, methods.solver.atol / self._units, rounding]
         )
         self._sizes = np.where(self._sizes > rounding, self._sizes, np.maximum(team.norm(self._right), 1))
-        self._operator: Operator | None = None
-        self._corrector: Corrector | None = None
-        self._tolerance, self._jitter = _TIGHTEST, 0.0
-
-    def _product(self, x: np.ndarray, operator: Operator | None = None) -> np.ndarray:
-        operator = operator or self._operator
-        assert operator is not None
-        return operator(x) + (self._system.shift + self._jitter) * x
-
-    def _use_rough_operator(self, gain: float) -> dict[str, Any]:
-        """For the steps of CG, where it is much cheaper than the accurate one. Returns its details."""
-        system, methods, tolerance = self._system, self._methods, _rounded(_ROUGH_ERROR / gain)
-        if not (
-            (methods.solver_method, methods.preconditioner.method) == ("cg", "multiscale")
-            and (methods.operator.method, methods.operator.tolerance) == ("fmm", None)
-            and system.n >= _ROUGH_FROM
-            and tolerance >= _ROUGHER.get(system.dim, np.inf) * self._tolerance
-        ):
-            return {}
-        with system.job.stage("operator"):
-            operator = make_operator(system, methods, tolerance)
-        rough = functools.partial(self._product, operator=operator)
-        self._corrector = Corrector(rough, self._product, tolerance, self._constraint.project, self._right)
-        return operator.details
-
-    def _use_operator(self, tolerance: float) -> None:
-        self._tolerance, self._operator = max(tolerance, _TIGHTEST), None
-        with self._system.job.stage("operator"):
-            tolerance = self._methods.operator.tolerance or self._tolerance
-            self._operator = make_operator(self._system, self._methods, tolerance, self._storage.shards)
 
     def _first_tolerance(self, preconditioner: Preconditioner) -> float:
         """Large coefficients amplify the operator's error, and one preconditioner step tells their size."""
@@ -116,7 +77,7 @@ class Solver:
             gain = 1 / max(system.least_shift, 1e-5)
             sizes = sizes * gain
         wanted = np.min(0.2 * self._targets[sizes > 0] / sizes[sizes > 0], initial=1e-5)
-        return _rounded(min(wanted, 0.05 / gain))
+        return float(min(wanted, 0.05 / gain))
 
     def _checkpoints(self, values_identity: str) -> Checkpoints | None:
         if self._storage.checkpoints is None:
@@ -156,11 +117,11 @@ class Solver:
                 break
             if due and checkpoints:
                 state.settle()
-                checkpoints.save(state, self._tolerance)
+                checkpoints.save(state, self._product.tolerance)
                 saved = time.monotonic()
         state.settle()
         if checkpoints and state.iterations > start:
-            checkpoints.save(state, self._tolerance)
+            checkpoints.save(state, self._product.tolerance)
         job.stop_together()
 
     def _verify(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -185,13 +146,11 @@ class Solver:
         )
         return trend, verified, gap
 
-    def run(self, values_identity: str = "") -> Solution:
-        system, methods, job = self._system, self._methods, self._system.job
+    def _set_up(self, values_identity: str) -> tuple[Preconditioner, State, Checkpoints | None]:
+        system, methods, job, shards = self._system, self._methods, self._system.job, self._storage.shards
         with job.stage("preconditioner"):
-            preconditioner = make_preconditioner(system, methods, len(self._right), self._storage.shards)
+            preconditioner = make_preconditioner(system, methods, len(self._right), shards)
             self._precondition = self._constraint.precondition(preconditioner)
-            # A matrix that is singular to rounding would break the iteration, so it gets the jitter too.
-            self._jitter = preconditioner.details.get("jitter", 0.0)
             checkpoints = self._checkpoints(values_identity)
             resumed = checkpoints.load() if checkpoints else None
             state, tolerance = resumed or (
@@ -199,10 +158,18 @@ class Solver:
                 self._first_tolerance(preconditioner),
             )
         job.note_resumed("iterations", state.iterations)
-        self._use_operator(tolerance)
-        rough = self._use_rough_operator(preconditioner.gain)
+        # A matrix that is singular to rounding would break the iteration, so it gets the jitter too.
+        jitter = preconditioner.details.get("jitter", 0.0)
+        product = self._product = Products(system, methods, tolerance, jitter=jitter, folder=shards)
+        rough = self._rough = product.rough(preconditioner.gain)
+        project = self._constraint.project
+        self._corrector = Corrector(rough, product, rough.tolerance, project, self._right) if rough else None
+        return preconditioner, state, checkpoints
+
+    def run(self, values_identity: str = "") -> Solution:
+        methods, job = self._methods, self._system.job
+        preconditioner, state, checkpoints = self._set_up(values_identity)
         quasi = methods.solver_method == "quasi"
-        adjustable = methods.operator.tolerance is None and methods.operator.method != "dense"
         for rounds_left in reversed(range(_ROUNDS)):
             with job.stage("solve"):
                 if quasi:
@@ -217,9 +184,7 @@ class Solver:
             converged = bool(np.all(verified <= self._targets))
             if converged or quasi or not rounds_left or state.iterations >= methods.solver.max_iterations:
                 break
-            if adjustable and self._tolerance > _TIGHTEST:
-                factor = np.min(0.1 * self._targets[gap > 0] / gap[gap > 0], initial=0.1)
-                self._use_operator(_rounded(self._tolerance * max(factor, 1e-4)))
+            self._product.tighten(max(np.min(0.1 * self._targets[gap > 0] / gap[gap > 0], initial=0.1), 1e-4))
             product = self._corrector.anchor if self._corrector else self._product
             state.restart(self._constraint.project(self._right - product(state.x)), job.team.dot)
 
@@ -227,7 +192,11 @@ class Solver:
             job.warn(
                 f"the quasi-interpolant leaves a relative residual of {np.max(verified / self._sizes):.1e}"
             )
-        assert self._operator is not None
+        operator = self._product.details
+        if self._rough and self._corrector:
+            operator = operator | {
+                "rough": self._rough.details | {"corrections": self._corrector.corrections}
+            }
         info = {
             "converged": converged,
             "iterations": state.iterations,
@@ -238,8 +207,7 @@ class Solver:
             "solver": methods.solver_method,
             "preconditioner_nonzeros": preconditioner.nonzeros,
             "preconditioner": preconditioner.details | self._spectral_error(preconditioner),
-            "operator": self._operator.details
-            | ({"rough": rough | {"corrections": self._corrector.corrections}} if self._corrector else {}),
+            "operator": operator,
         }
         return Solution(state.x * self._units[:, None], trend * self._units[:, None], info)
 

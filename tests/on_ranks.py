@@ -3,10 +3,10 @@
 import sys
 
 import numpy as np
-from support import clustered, plain_fit, smooth, uniform
+from support import clustered, plain_fit, smooth, uniform, without_top_level
 
 import hpcdual
-from hpcdual import solve
+from hpcdual import products
 from hpcdual.footprints import plan
 from hpcdual.geometry.grid import Grid
 from hpcdual.gridding.values import grid_array
@@ -64,6 +64,9 @@ def matrices(comm):
             clustered(n, dim), KERNEL, method=method, tolerance=1e-4, comm=comm
         )
         yield f"product {method} {dim}", operator @ (uniform(n, 2) - 0.5)
+    with without_top_level():
+        operator = hpcdual.kernel_operator(uniform(9000, 2), KERNEL, tolerance=1e-6, comm=comm)
+    yield "product without the top level", operator @ (uniform(9000, 2) - 0.5)
     points = uniform(2500, 2)
     matrix = hpcdual.SampletMatrix(points, KERNEL, regularization=0.05, moments=3, threshold=1e-3, comm=comm)
     yield "same samplet basis", matrix.basis.transform(smooth(points))
@@ -99,7 +102,8 @@ def evaluation(comm):
 if __name__ == "__main__":
     communicator = world()
     team.CHUNK_BYTES = 4096  # Almost every message is cut, as those above 2 GiB are.
-    plan.SEND_ALL_UP_TO = solve._ROUGH_FROM = 0
+    plan.SEND_ALL_UP_TO = products._ROUGH_FROM = 0
+    products._ROUGHER[2] = 10
     BUILDING.update(dict.fromkeys(BUILDING, 0))
     results = {name: value for part in (fits, matrices, evaluation) for name, value in part(communicator)}
     if communicator is None or communicator.rank == communicator.size - 1:

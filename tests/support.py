@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from sklearn.gaussian_process import kernels
 from sklearn.preprocessing import PolynomialFeatures
 
 import hpcdual
+from hpcdual.operators.multipole import expansion
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("HPCDUAL_DATA", ROOT.parent / "shared" / "data"))
@@ -75,6 +77,16 @@ def plain_fit(points, values, kernel, regularization=1e-3, **options):
         regularization=regularization,
         **{"trend": "none", "rtol": 1e-8} | options,
     )
+
+
+def without_top_level():
+    """Within it, the cells of level 2 count as too large to expand."""
+    build = expansion._expansion
+
+    def all_but_the_top(profile, dim, width, crowds, tolerance):
+        return build(profile, dim, width, crowds, tolerance) if len(crowds) > 3 else None
+
+    return mock.patch.object(expansion, "_expansion", all_but_the_top)
 
 
 def launch(ranks, *arguments, environment=None, cwd=None):

@@ -4,7 +4,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import clustered, plain_fit, smooth, uniform
+from support import clustered, plain_fit, smooth, uniform, without_top_level
 
 import hpcdual
 from hpcdual.geometry.grid import Grid, tensor_points
@@ -13,6 +13,14 @@ from hpcdual.gridding.values import grid_array
 
 def direct(model, targets):
     return model.kernel(targets, model.points) @ model.coefficients
+
+
+def test_evaluation_without_the_top_level(job, always_fast):
+    points, grid = uniform(6000, 2), Grid.over(np.zeros(2), np.ones(2), 150)
+    model, targets = plain_fit(points, smooth(points), hpcdual.Matern(0.5, 0.2)), tensor_points(grid.axes).T
+    with without_top_level():
+        for values in (grid_array(job, model, grid, 1e-7).ravel(), model(targets, tolerance=1e-7)):
+            assert np.std(values[::31] - direct(model, targets[::31])) < 1e-7
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

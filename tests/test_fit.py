@@ -4,7 +4,7 @@ from scipy.interpolate import RBFInterpolator
 from support import clustered, kriging, launch, plain_fit, reference_kernel, smooth, uniform
 
 import hpcdual
-from hpcdual import solve
+from hpcdual import products, solve
 from hpcdual.geometry.sphere import EARTH_RADIUS
 from hpcdual.solvers.correction import Corrector
 from hpcdual.solvers.krylov import State
@@ -74,8 +74,8 @@ def test_a_coarse_operator_is_tightened_until_the_tolerance_holds(always_fast, m
 
 @pytest.mark.parametrize("first_tolerance", [None, 1e-8], ids=["accurate", "too coarse"])
 def test_steps_on_a_rough_operator_give_the_exact_fit(always_fast, monkeypatch, first_tolerance):
-    monkeypatch.setattr(solve, "_ROUGH_FROM", 0)
-    monkeypatch.setitem(solve._ROUGHER, 2, 10)
+    monkeypatch.setattr(products, "_ROUGH_FROM", 0)
+    monkeypatch.setitem(products._ROUGHER, 2, 10)
     if first_tolerance:
         monkeypatch.setattr(solve.Solver, "_first_tolerance", lambda *_: first_tolerance)
     points, targets, kernel = uniform(3000, 2), uniform(40, 2, 1), hpcdual.Matern(0.5, 0.2)

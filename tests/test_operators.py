@@ -9,6 +9,7 @@ from hpcdual.geometry.sites import Sites
 from hpcdual.operators.aca import HierarchicalMatrix
 from hpcdual.operators.dense import exact_rows
 from hpcdual.operators.fmm import FastMultipole
+from hpcdual.operators.multipole import expansion
 
 KERNELS = [hpcdual.Matern(0.5, 0.1), hpcdual.Matern(1.0, 1.0), hpcdual.Gaussian(0.05)]
 
@@ -55,6 +56,16 @@ def test_a_kernel_that_is_one_everywhere_sums_the_weights(job, make, dim):
         job, Sites(job.team, kernel._scale(clustered(2000, dim))), kernel._profile, 1e-8, leaf_size=12
     )
     np.testing.assert_allclose(operator(weights), weights.sum(), rtol=1e-12)
+
+
+def test_cells_too_large_to_expand_give_way_to_their_children(job, always_fast, monkeypatch):
+    monkeypatch.setitem(expansion._MAX_ORDER, 2, 10)
+    kernel, rows = hpcdual.Gaussian(0.07), np.arange(0, 30_000, 100)
+    sites = Sites(job.team, kernel._scale(uniform(30_000, 2)))
+    operator, x = FastMultipole(job, sites, kernel._profile, 1e-6), sites.random(0)
+    assert min(operator._cells.expansions.levels) == 3
+    assert operator.details["kernel_evaluations"] < 0.02 * 30_000**2
+    assert np.std(operator(x)[:, rows] - exact_rows(job, sites, kernel._profile, x, rows)) < 2e-6
 
 
 @pytest.mark.parametrize(("tolerance", "expands"), [(1e-4, True), (1e-10, False)])

@@ -13,7 +13,7 @@ from hpcdual.settings import Section
 LAYERS = [
     "_version errors settings native kernels geometry io parallel",
     "footprints samplets operators solvers memory",
-    "methods solve samples model recipe fitting uncertainty validation "
+    "methods products solve samples model recipe fitting uncertainty validation "
     "gridding selection surface bases studies",
     "api config tasks report cli __init__ __main__",
 ]

@@ -53,7 +53,8 @@ def compressed(request):
 def test_compression_and_solve_match_the_dense_matrix(compressed):
     matrix, transform, exact, sparse = compressed
     assert np.abs(sparse - transform @ exact @ transform.T).max() < 5e-6
-    assert not sparse.all()
+    negligible = np.abs(transform @ exact @ transform.T) < 1e-7  # A tenth of the threshold.
+    assert negligible.any() and not sparse[negligible].any()
     right = uniform(len(exact), 2, 1)
     np.testing.assert_allclose(matrix @ matrix.solve(right), right, atol=1e-10)
     assert np.linalg.norm(exact @ matrix.solve(right) - right) < 1e-3 * np.linalg.norm(right)

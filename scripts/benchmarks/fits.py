@@ -9,6 +9,12 @@ from benchmarks.harness import command_line, show, side, timed
 from benchmarks.problems import Problem, relative_error, stored
 
 _GRID = 150
+# ferreus-rbf's order, points in a cell, overlap and coarse reduction. Its defaults are 7, 256, 16 and 128;
+# these were the fastest of those tried on a part of each problem. Order 7 does not reach 1e-6 on Britain.
+_TUNINGS = {
+    "britain": {"tuned": (7, 48, 48, 128), "tuned, order 9": (9, 64, 48, 128)},
+    "laocoon": {"tuned": (7, 128, 48, 16)},
+}
 
 
 def _grid_error(problem: Problem, coefficients: np.ndarray, values: np.ndarray, points: np.ndarray) -> float:
@@ -16,11 +22,22 @@ def _grid_error(problem: Problem, coefficients: np.ndarray, values: np.ndarray, 
     return relative_error(values[some], problem.sum_at(points[some], coefficients))
 
 
-def ferreus_fit(path: str, with_grid: bool) -> dict[str, Any]:
-    """Its `Exponential` is exp(-3r). Its search for repeated sites is off, since there are none."""
+def _ferreus_params(kernel: Any, order: int, cell: int, overlap: int, reduction: int) -> Any:
+    """Its search for repeated sites is off, since there are none."""
+    from ferreus_rbf.config import DDMParams, FmmCompressionType, FmmParams, Params, SizePolicy
+
+    return Params(
+        kernel,
+        test_unique=False,
+        ddm_params=DDMParams(256, overlap, reduction, SizePolicy.Auto),
+        fmm_params=FmmParams(order, SizePolicy.Fixed(cell), FmmCompressionType.ACA, 10.0**-order, 1024),
+    )
+
+
+def ferreus_fit(path: str, tuning: list[int], with_grid: bool) -> dict[str, Any]:
+    """Its `Exponential` is exp(-3r)."""
     from ferreus_rbf import RBFInterpolator
     from ferreus_rbf import interpolant_config as options
-    from ferreus_rbf.config import Params
 
     problem, kernel = Problem.load(path), options.RBFKernelType.Exponential
     unit, accuracy = (
@@ -32,7 +49,7 @@ def ferreus_fit(path: str, with_grid: bool) -> dict[str, Any]:
     )
     points, values = problem.points / unit, problem.table[:, -1:].copy()
     seconds, model = timed(
-        lambda: RBFInterpolator(points, values, settings, params=Params(kernel, test_unique=False))
+        lambda: RBFInterpolator(points, values, settings, params=_ferreus_params(kernel, *tuning))
     )
     peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     assert np.array_equal(model.source_points, points)
@@ -81,21 +98,22 @@ def _compare(name: str, with_grid: bool) -> None:
 
     path = stored(name)
     problem = Problem.load(path)
-    ours = command_line(problem.config())
+    runs = sorted((command_line(problem.config()) for _ in range(3)), key=lambda run: run["wall"])
+    ours = runs[1]
     residual = problem.true_residual(hpcdual.load(ours["folder"] / "model.h5").coefficients)
     show(
-        "hpcdual, whole process",
+        "hpcdual, whole process, median of 3",
         seconds=ours["wall"],
         bytes=ours["total_peak_memory_bytes"],
         true_residual=residual,
         iterations=ours["iterations"],
     )
     show("  its stages, seconds", **{stage: record["seconds"] for stage, record in ours["stages"].items()})
-    peer = side(ferreus_fit, path, with_grid)
-    show("ferreus-rbf, fit alone", **{key: peer[key] for key in ("seconds", "bytes", "true_residual")})
-    show(
-        "ratio", speed=peer["seconds"] / ours["wall"], memory=peer["bytes"] / ours["total_peak_memory_bytes"]
-    )
+    for label, tuning in _TUNINGS[name].items():
+        peer = side(ferreus_fit, path, tuning, with_grid)
+        show(f"ferreus-rbf, {label}", **{key: peer[key] for key in ("seconds", "bytes", "true_residual")})
+        memory = peer["bytes"] / ours["total_peak_memory_bytes"]
+        show("ratio", speed=peer["seconds"] / ours["wall"], memory=memory)
     if with_grid:
         for evaluator in ("grid", "points"):
             show(f"ferreus-rbf, {_GRID}³ as {evaluator}", **peer[evaluator])

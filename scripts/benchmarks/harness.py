@@ -24,7 +24,8 @@ SCRATCH = Path(_HOLDER.name)
 def _execute(
     command: list[str], ranks: int, threads: int | None, status: int = 0
 ) -> subprocess.CompletedProcess[str]:
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("OPENBLAS_")}
+    unwanted = "OPENBLAS_", "PYTHONDONTWRITEBYTECODE"
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(unwanted)}
     environment |= {"HPCDUAL_THREADS": str(threads)} if threads else {}
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(

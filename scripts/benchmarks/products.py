@@ -36,7 +36,8 @@ def bbfmm_product(path: str) -> dict[str, Any]:
 
     problem = Problem.load(path)
     points, x = np.asfortranarray(problem.points / (3 * problem.length_scale)), problem.weights()[:, None]
-    tree = peer.FmmTree(points, 7, peer.KernelParams(peer.FmmKernelType.ExponentialRbf), True)
+    tuning = peer.FmmParams(128, peer.M2LCompressionType.ACA, 1e-7, 1024)  # Faster than 64 or 256 in a cell.
+    tree = peer.FmmTree(points, 7, peer.KernelParams(peer.FmmKernelType.ExponentialRbf), True, params=tuning)
     seconds, (_, y) = timed(lambda: (tree.set_weights(x), tree.evaluate(x, points)))
     return {"seconds": seconds, "error": problem.product_error(np.ravel(y))}
 

@@ -89,8 +89,8 @@ def efficiency() -> None:
 
 def traffic() -> None:
     """Halo, bytes and messages of a rank in one iteration, on up to 16 ranks with 40,000 sites each."""
-    for dim, counts in ((2, (4, 8, 16)), (3, (4, 8))):
-        for ranks in counts:
+    for dim in (2, 3):
+        for ranks in (4, 8, 16):
             config = _square(40_000 * ranks, dim) | {
                 "regularization": 1e-3,
                 "report": False,

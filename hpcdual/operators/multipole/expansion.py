@@ -18,7 +18,7 @@ from hpcdual.operators.multipole import chebyshev
 from hpcdual.operators.multipole.translation import Matrices, padded
 from hpcdual.parallel.job import Job
 
-_MAX_ORDER = {1: 30, 2: 26, 3: 15}
+_MAX_ORDER = {1: 30, 2: 30, 3: 15}
 # Shares of the tolerance, on each level. Polynomials and skeletons err on both sides of a pair and most
 # near its corners, which the probes underrate.
 _ORDER_SHARE, _SKELETON_SHARE, _TRANSLATION_SHARE, _REACH_SHARE = 0.05, 0.12, 0.25, 0.25
@@ -42,7 +42,10 @@ class Expansion:
 
 @dataclass(frozen=True)
 class Expansions:
-    """Levels without an entry interact directly. Cells further apart than `reach` do not interact."""
+    """The finest levels, up to one that is out of reach or whose cells are too large to expand.
+
+    Cells further apart than `reach` do not interact.
+    """
 
     levels: dict[int, Expansion]
     to_parent: dict[int, Matrices]  # by the child's level; one matrix for each corner
@@ -100,19 +103,26 @@ def _first_below(squares: np.ndarray, error: float) -> int:
     return int(np.count_nonzero(np.cumsum(squares[::-1]) > error**2))
 
 
-def _order(profile: Profile, dim: int, width: float, crowds: np.ndarray, error: float) -> int:
-    """From the decay of the kernel's Chebyshev coefficients along lines through the cell."""
+def _order(profile: Profile, dim: int, width: float, crowds: np.ndarray, error: float) -> tuple[int, float]:
+    """From the decay of the kernel's Chebyshev coefficients along lines through the cell.
+
+    Also returns the error that is left if the highest order is too low, and else 0.
+    """
     probes, weights = _probes(dim, 60 * dim**2, crowds)
     lines = np.repeat(np.random.default_rng(1).uniform(-1, 1, (dim, 8)), 32, axis=1)
     lines[0] = np.tile(chebyshev.nodes(32), 8)
     values = weights[:, None] * profile.matrix(probes * width, lines * (width / 2))
     squares = (chebyshev.to_coefficients(values.reshape(-1, 32), 32, 1) ** 2).sum(axis=0) / 8
     floor = 2 * _ROUNDING * np.sqrt(squares.sum())
-    return int(np.clip(_first_below(squares, max(error / np.sqrt(dim), floor)), 2, _MAX_ORDER[dim]))
+    order, highest = max(_first_below(squares, max(error / np.sqrt(dim), floor)), 2), _MAX_ORDER[dim]
+    return min(order, highest), float(np.sqrt(dim * squares[highest:order].sum()))
 
 
-def _skeleton(field: np.ndarray, most: int, error: float) -> tuple[np.ndarray, np.ndarray]:
-    """Columns S and an R with field ≈ QR, R[:, S] triangular, to `error` in the mean column."""
+def _skeleton(field: np.ndarray, most: int, error: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Columns S and an R with field ≈ QR, R[:, S] triangular, to `error` in the mean column.
+
+    If `most` columns are too few for that, the size of the last terms comes third, and else 0.
+    """
     sketch = field if len(field) < 2 * most else np.random.default_rng(2).random((most, len(field))) - 0.5
     pivots = qr(field if sketch is field else sketch @ field, mode="r", pivoting=True)[1][:most]
     factor = qr(field[:, pivots], mode="economic", check_finite=False)[0].T @ field
@@ -121,7 +131,8 @@ def _skeleton(field: np.ndarray, most: int, error: float) -> tuple[np.ndarray, n
     rank = max(_first_below(squares, max(error, floor)), 1)
     usable = np.cumprod(np.abs(factor[np.arange(len(factor)), pivots[: len(factor)]]) > floor).sum()
     rank = max(min(padded(rank), usable), 1)
-    return pivots[:rank], factor[:rank]
+    rest = np.sqrt(squares[-most // 20 :].sum()) if rank == most < field.shape[1] else 0.0
+    return pivots[:rank], factor[:rank], float(rest)
 
 
 def _graded(kernel: np.ndarray, inverse: np.ndarray, sizes: np.ndarray, error: float) -> np.ndarray:
@@ -134,13 +145,20 @@ def _graded(kernel: np.ndarray, inverse: np.ndarray, sizes: np.ndarray, error: f
     return matrix[:kept, :kept].copy()
 
 
-def _expansion(profile: Profile, dim: int, width: float, crowds: np.ndarray, tolerance: float) -> Expansion:
-    order = _order(profile, dim, width, crowds, _ORDER_SHARE * tolerance)
-    most = min(order**dim, {1: order, 2: 8 * order, 3: 7 * order**2 // 2}[dim])
+def _expansion(
+    profile: Profile, dim: int, width: float, crowds: np.ndarray, tolerance: float
+) -> Expansion | None:
+    """None if no affordable rank comes near the tolerance."""
+    order, rest = _order(profile, dim, width, crowds, _ORDER_SHARE * tolerance)
+    if rest > tolerance:
+        return None
+    most = min(order**dim, {1: order, 2: 12 * order, 3: 7 * order**2 // 2}[dim])
     probes, weights = _probes(dim, max(4 * most, 64), crowds)
     grid = chebyshev.tensor_nodes(order, dim) * (width / 2)
     field = weights[:, None] * profile.matrix(probes * width, grid)
-    chosen, factor = _skeleton(field, most, _SKELETON_SHARE * tolerance)
+    chosen, factor, rest = _skeleton(field, most, _SKELETON_SHARE * tolerance)
+    if order == _MAX_ORDER[dim] and rest > tolerance:
+        return None
     factor /= factor[np.arange(len(chosen)), chosen][:, None]
     grading, skeleton = np.triu(factor[:, chosen]), grid[:, chosen]
     inverse = solve_triangular(grading, np.eye(len(chosen)))
@@ -187,10 +205,12 @@ def build_expansions(
     needed = [level for level in range(2, len(crowds)) if widths[level] < reach]
     crowds[: needed[0] if needed else 0] = 0
 
-    def build(level: int) -> tuple[int, Expansion]:
+    def build(level: int) -> tuple[int, Expansion | None]:
         return level, _expansion(profile, cube.dim, widths[level], crowds[level::-1], accuracy)
 
     shares = job.team.all_gather(job.map(build, needed[job.team.rank :: job.team.size]))
-    levels = dict(sorted(itertools.chain(*shares), key=lambda item: item[0]))
-    to_parent = {level: _to_parent(levels[level], levels[level - 1], widths[level]) for level in needed[1:]}
+    built = dict(itertools.chain(*shares))
+    failed = max((level for level in needed if built[level] is None), default=0)
+    levels = {level: expansion for level in needed if level > failed and (expansion := built[level])}
+    to_parent = {k: _to_parent(levels[k], levels[k - 1], widths[k]) for k in list(levels)[1:]}
     return Expansions(levels, to_parent, reach)

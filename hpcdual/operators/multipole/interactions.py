@@ -57,13 +57,15 @@ def _descend(
         level_a, level_b = targets.level[a], sources.level[b]
         level = max(level_a, level_b)
         size_a, size_b = 1 << (level - level_a), 1 << (level - level_b)
-        gap = 0.0
+        gap, offset = 0.0, 0
         for axis in range(3):
             x, y = targets.cell[a, axis] * size_a, sources.cell[b, axis] * size_b
             gap += float(max(x - y - size_b, y - x - size_a, 0)) ** 2
+            offset = max(offset, abs(x - y))
         if gap > (reach * (1 << level)) ** 2:
             continue
-        if gap == 0 and targets.children[a] + sources.children[b] > 0:
+        rank = costs[level, 0]
+        if (gap == 0 or (rank == 0 and costs[-1, 0] > 0)) and targets.children[a] + sources.children[b] > 0:
             first_a = targets.first_child[a] if targets.children[a] else a
             first_b = sources.first_child[b] if sources.children[b] else b
             for i in range(first_a, first_a + max(targets.children[a], 1)):
@@ -73,16 +75,17 @@ def _descend(
             continue
         n_a, n_b = float(targets.size[a]), float(sources.size[b])
         part_a, part_b = 2 * a, 2 * b
-        rank = costs[level, 0]
         if gap > 0 and rank > 0:  # Only the smaller cell is far enough from the other to be expanded.
             through_a = rank * n_b if level_a == level else np.inf
             through_b = rank * n_a if level_b == level else np.inf
             best = min(n_a * n_b, min(through_a, through_b))
-            if level_a == level_b and costs[level, 1] * (1 + mutual) < best:
+            if level_a == level_b and offset <= 3 and costs[level, 1] * (1 + mutual) < best:
                 far[n_far, 0], far[n_far, 1] = a, b
                 n_far += 1
                 continue
-            if through_a == best:
+            if level_a == level_b and rank * rank < best:  # Only below a level without expansions.
+                part_a, part_b, n_a, n_b = part_a + 1, part_b + 1, rank, rank
+            elif through_a == best:
                 part_a, n_a = part_a + 1, rank
             elif through_b == best:
                 part_b, n_b = part_b + 1, rank
