@@ -10,6 +10,7 @@ from support import launch
 
 import hpcdual
 from hpcdual.gridding.values import TILE_EDGES
+from hpcdual.report import maps
 
 SHARD, PRODUCT, TILE = (
     "hpcdual.footprints.factor:write_piece",
@@ -21,6 +22,7 @@ SHARD, PRODUCT, TILE = (
 @pytest.fixture
 def victim(project, monkeypatch):
     monkeypatch.setitem(TILE_EDGES, 2, 10)
+    monkeypatch.setitem(maps._PIXELS, 2, (20, 10))  # The map is cut into these tiny tiles too.
     project.sample(1024)
     project.write(
         solver={"rtol": 1e-9, "checkpoint_seconds": 0},

@@ -17,6 +17,7 @@ from hpcdual.cli import main
 from hpcdual.gridding.values import TILE_EDGES
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import world
+from hpcdual.report import maps
 
 
 def strike(fault):
@@ -61,7 +62,7 @@ def inject(fault, place, call):
 
 
 if __name__ == "__main__":
-    TILE_EDGES[2] = 10
+    TILE_EDGES[2], maps._PIXELS[2] = 10, (20, 10)
     if (world().rank if world() else 0) == int(sys.argv[4]):
         inject(sys.argv[1], sys.argv[2], int(sys.argv[3]))
     sys.exit(main(sys.argv[5:]))
