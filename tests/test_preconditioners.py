@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import fractional_matrix_power
-from support import plain_fit, reference_kernel, smooth, uniform
+from support import clustered, plain_fit, reference_kernel, smooth, uniform
 
 import hpcdual
 from hpcdual.footprints import local
@@ -89,6 +89,13 @@ def test_the_coarse_term_is_symmetric_and_positive():
     matrix = operator @ np.eye(300)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-9)
     assert np.linalg.eigvalsh(matrix)[0] > 0
+
+
+def test_landmarks_follow_noisy_clusters():
+    points, noise = clustered(20_000, 2), np.random.default_rng(0).normal(0, 0.1, 20_000)
+    model = plain_fit(points, smooth(points) + noise, hpcdual.Gaussian(0.03), 0.1, rtol=1e-6)
+    assert model.info["preconditioner"]["landmarks"] > 0
+    assert model.iterations <= 20
 
 
 def test_iterations_hardly_grow_with_the_sites():

@@ -87,7 +87,8 @@ class Factor:
         plan = team.on_root(lambda: Plan(system, settings))
         layout = self.layout = team.from_root(lambda: plan.layout)
         self._landmarks = layout.landmarks.count if layout.landmarks else 0
-        identity = fingerprint(system.fingerprint, layout.rule, layout.bounds, self._landmarks)
+        marks = layout.landmarks.points if layout.landmarks else 0
+        identity = fingerprint(system.fingerprint, layout.rule, layout.bounds, marks)
         self._shards = Shards(folder, identity, budget)
         job.work_in_use.append(identity)
         blocks = np.arange(len(layout.costs))

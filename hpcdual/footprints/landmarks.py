@@ -1,7 +1,7 @@
 """The coarse term of the multiscale preconditioner, for large λ and smooth kernels.
 
 Noisy neighbours do not screen a site from those further away. So each footprint also holds its nearest
-landmarks: noise-free copies of the coarsest sites. The factor gains rows G for them, and eliminating
+landmarks: noise-free copies of some early sites. The factor gains rows G for them, and eliminating
 the landmarks, whose kernel matrix is K, leaves the symmetric positive definite preconditioner
 
     C (I - Gᵀ (K⁻¹ + GGᵀ)⁻¹ G) Cᵀ.
@@ -19,6 +19,7 @@ from hpcdual.errors import InputError
 from hpcdual.footprints.block import Block
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
 from hpcdual.geometry.neighbours import Finder
+from hpcdual.geometry.tree import build_tree, minimum_by_box
 from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit
 from hpcdual.operators.system import System
@@ -48,20 +49,35 @@ def affordable_landmarks(n: int) -> int:
 
 
 def choose_landmarks(system: System, turns: np.ndarray, wanted: int | str) -> Landmarks | None:
-    """The first sites of the coarse-to-fine order; for "auto", only if they pay. Rank 0 only."""
+    """For "auto", only if they pay. Rank 0 only."""
     whole = system.sites.whole
     count = min(system.n, wanted if isinstance(wanted, int) else affordable_landmarks(system.n))
     if 32 * count**2 > max(system.job.memory, 2**30):
         raise InputError(f"preconditioner.landmarks: {count:,} are too many for the memory")
     if count < (32 if wanted == "auto" else 1):
         return None
-    chosen = np.flatnonzero(turns < count)
+    chosen = _most_telling(system, turns, count)
     points = np.take(whole.points, chosen, axis=1)
     shift = max(1e-4 * system.least_shift, 1e-12 * count)
     neighbors = min(_NEIGHBORS.get(system.dim, 40), count)
     landmarks = Landmarks(points, Finder(points, whole.keys[chosen]), shift, neighbors)
     pays = wanted != "auto" or _noise_share(system.profile, landmarks, system.whole_shift[chosen]) > 0.04
     return landmarks if pays else None
+
+
+def _most_telling(system: System, turns: np.ndarray, count: int) -> np.ndarray:
+    """The first sites of the cells in which one value leaves the most variance, summed over their sites.
+
+    For uniform sites these are the coarsest. Dense clusters get more, since they determine finer detail.
+    """
+    sites = system.sites.whole
+    tree = build_tree(sites.keys, sites.cube.dim, max(system.n // (16 * count), 1))
+    widths = sites.cube.width / 2.0**tree.level
+    correlations = system.profile.matrix(np.zeros((1, 1)), widths[None] / 2)[0]
+    cells = np.argsort(tree.size * (correlations**2 - 1), kind="stable")
+    ranking = np.append(minimum_by_box(tree, turns)[cells], np.arange(count))  # The cells may be too few.
+    best = ranking[np.sort(np.unique(ranking, return_index=True)[1])[:count]]
+    return np.flatnonzero(np.isin(turns, best))
 
 
 def _noise_share(profile: Profile, landmarks: Landmarks, shift: np.ndarray) -> float:
