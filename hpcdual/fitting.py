@@ -108,4 +108,4 @@ def failure(info: dict[str, Any], methods: Methods) -> str | None:
         return text + "The operator is too coarse: lower operator.tolerance or leave it out"
     if info["iterations"] >= methods.solver.max_iterations:
         return text + f"Raise solver.max_iterations or preconditioner.neighbors, or {conditioning}"
-    return text + f"The system is too ill-conditioned for double precision: {conditioning}"
+    return text + f"The system is too ill-conditioned for the digits that its products keep: {conditioning}"

@@ -68,6 +68,12 @@ def test_cells_too_large_to_expand_give_way_to_their_children(job, always_fast, 
     assert np.std(operator(x)[:, rows] - exact_rows(job, sites, kernel._profile, x, rows)) < 2e-6
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_tolerance_below_rounding_keeps_the_work_linear(dim):
+    operator = hpcdual.kernel_operator(uniform(30_000, dim), hpcdual.Matern(0.8, 0.3), tolerance=1e-14)
+    assert operator.details["kernel_evaluations"] < 0.05 * 30_000**2
+
+
 @pytest.mark.parametrize(("tolerance", "expands"), [(1e-4, True), (1e-10, False)])
 def test_only_levels_that_repay_their_expansions_get_them(job, tolerance, expands):
     points, kernel = clustered(20_000, 3), hpcdual.Matern(0.5, 0.1)

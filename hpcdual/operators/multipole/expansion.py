@@ -23,6 +23,8 @@ _MAX_ORDER = {1: 30, 2: 30, 3: 15}
 # near its corners, which the probes underrate.
 _ORDER_SHARE, _SKELETON_SHARE, _TRANSLATION_SHARE, _REACH_SHARE = 0.05, 0.12, 0.25, 0.25
 _ROUNDING = 4e-16
+_NOISE = 1e-13  # Of tabulated kernels. No order or rank gets below it.
+_MOST_DIRECT = 1e5  # Sources for each site. A level with more keeps its expansions, however inaccurate.
 
 
 @dataclass(frozen=True)
@@ -103,10 +105,16 @@ def _first_below(squares: np.ndarray, error: float) -> int:
     return int(np.count_nonzero(np.cumsum(squares[::-1]) > error**2))
 
 
+def _rest(squares: np.ndarray, start: int) -> float:
+    """The norm of the terms from `start` on, unless they are noise."""
+    rest = squares[start:].sum()
+    return float(np.sqrt(rest)) if rest > _NOISE**2 * squares.sum() else 0.0
+
+
 def _order(profile: Profile, dim: int, width: float, crowds: np.ndarray, error: float) -> tuple[int, float]:
     """From the decay of the kernel's Chebyshev coefficients along lines through the cell.
 
-    Also returns the error that is left if the highest order is too low, and else 0.
+    Also returns the error that even the highest order leaves.
     """
     probes, weights = _probes(dim, 60 * dim**2, crowds)
     lines = np.repeat(np.random.default_rng(1).uniform(-1, 1, (dim, 8)), 32, axis=1)
@@ -115,7 +123,7 @@ def _order(profile: Profile, dim: int, width: float, crowds: np.ndarray, error: 
     squares = (chebyshev.to_coefficients(values.reshape(-1, 32), 32, 1) ** 2).sum(axis=0) / 8
     floor = 2 * _ROUNDING * np.sqrt(squares.sum())
     order, highest = max(_first_below(squares, max(error / np.sqrt(dim), floor)), 2), _MAX_ORDER[dim]
-    return min(order, highest), float(np.sqrt(dim * squares[highest:order].sum()))
+    return min(order, highest), _rest(squares, highest) * np.sqrt(dim)
 
 
 def _skeleton(field: np.ndarray, most: int, error: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -131,8 +139,8 @@ def _skeleton(field: np.ndarray, most: int, error: float) -> tuple[np.ndarray, n
     rank = max(_first_below(squares, max(error, floor)), 1)
     usable = np.cumprod(np.abs(factor[np.arange(len(factor)), pivots[: len(factor)]]) > floor).sum()
     rank = max(min(padded(rank), usable), 1)
-    rest = np.sqrt(squares[-most // 20 :].sum()) if rank == most < field.shape[1] else 0.0
-    return pivots[:rank], factor[:rank], float(rest)
+    rest = _rest(squares, most * 19 // 20) if rank == most < field.shape[1] else 0.0
+    return pivots[:rank], factor[:rank], rest
 
 
 def _graded(kernel: np.ndarray, inverse: np.ndarray, sizes: np.ndarray, error: float) -> np.ndarray:
@@ -146,18 +154,18 @@ def _graded(kernel: np.ndarray, inverse: np.ndarray, sizes: np.ndarray, error: f
 
 
 def _expansion(
-    profile: Profile, dim: int, width: float, crowds: np.ndarray, tolerance: float
+    profile: Profile, dim: int, width: float, crowds: np.ndarray, tolerance: float, limit: float
 ) -> Expansion | None:
-    """None if no affordable rank comes near the tolerance."""
+    """None if the highest order or rank leaves an error above `limit`."""
     order, rest = _order(profile, dim, width, crowds, _ORDER_SHARE * tolerance)
-    if rest > tolerance:
+    if rest > limit:
         return None
     most = min(order**dim, {1: order, 2: 12 * order, 3: 7 * order**2 // 2}[dim])
     probes, weights = _probes(dim, max(4 * most, 64), crowds)
     grid = chebyshev.tensor_nodes(order, dim) * (width / 2)
     field = weights[:, None] * profile.matrix(probes * width, grid)
     chosen, factor, rest = _skeleton(field, most, _SKELETON_SHARE * tolerance)
-    if order == _MAX_ORDER[dim] and rest > tolerance:
+    if order == _MAX_ORDER[dim] and rest > limit:
         return None
     factor /= factor[np.arange(len(chosen)), chosen][:, None]
     grading, skeleton = np.triu(factor[:, chosen]), grid[:, chosen]
@@ -204,9 +212,10 @@ def build_expansions(
     widths = cube.width / 2.0 ** np.arange(len(crowds))
     needed = [level for level in range(2, len(crowds)) if widths[level] < reach]
     crowds[: needed[0] if needed else 0] = 0
+    limit = accuracy if crowds.max(initial=0) <= _MOST_DIRECT else np.inf
 
     def build(level: int) -> tuple[int, Expansion | None]:
-        return level, _expansion(profile, cube.dim, widths[level], crowds[level::-1], accuracy)
+        return level, _expansion(profile, cube.dim, widths[level], crowds[level::-1], accuracy, limit)
 
     shares = job.team.all_gather(job.map(build, needed[job.team.rank :: job.team.size]))
     built = dict(itertools.chain(*shares))
