@@ -87,7 +87,7 @@ class Uncertainty:
         if self._coarse:
             landmarks = self._coarse.landmarks
             parts.append((landmarks.points, np.full(landmarks.count, landmarks.shift)))
-        neighbours = Neighbours(np.arange(len(near) + 1) * near.shape[1], local.ravel())
+        neighbours = Neighbours.of(local.reshape(near.shape))
         offsets, members = assemble(
             len(rows) + np.arange(len(near)), neighbours, marks + len(rows) + len(near)
         )

@@ -8,6 +8,13 @@ from support import clustered, kriging, plain_fit, smooth, uniform
 import hpcdual
 
 
+def test_standard_deviations_inside_dense_noisy_clusters():
+    points, kernel = clustered(3000, 2, 2), hpcdual.Matern(1.5, 0.2)
+    model, targets = plain_fit(points, smooth(points), kernel, 0.01, variance=1), points[:100] + 1e-4
+    variances = kriging(kernel, points, smooth(points), 0.01, targets)[1]
+    np.testing.assert_allclose(model.std(targets), np.sqrt(variances), rtol=0.05)
+
+
 @pytest.mark.parametrize(
     ("sites", "dim", "nu", "shift", "degree"),
     [

@@ -9,8 +9,6 @@ the landmarks, whose kernel matrix is K, leaves the symmetric positive definite 
 G is sparse, so unlike a Nyström term this stores nothing of size N × landmarks.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg.blas import dtrmm, dtrsm
 from scipy.linalg.lapack import dpotrf
@@ -18,29 +16,41 @@ from scipy.linalg.lapack import dpotrf
 from hpcdual.errors import InputError
 from hpcdual.footprints.block import Block
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
-from hpcdual.geometry.neighbours import Finder
+from hpcdual.geometry.neighbours import Finder, Neighbours
 from hpcdual.geometry.tree import build_tree, minimum_by_box
 from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit
 from hpcdual.operators.system import System
 
 _MOST = 3000
+_EVENLY = 4  # One landmark in so many ignores the density of the sites.
 _NEIGHBORS = {1: 8, 2: 20, 3: 30}
 
 
-@dataclass(frozen=True)
 class Landmarks:
-    points: np.ndarray
-    finder: Finder
-    shift: float
-    neighbors: int
+    """`points` (d, count) in tree order, of which a footprint takes `neighbors`.
 
-    @property
-    def count(self) -> int:
-        return self.points.shape[1]
+    Half of those come from the `evenly` spread ones: beside a dense cluster, the nearest all lie in it.
+    """
+
+    def __init__(self, points: np.ndarray, keys: np.ndarray, evenly: np.ndarray, shift: float) -> None:
+        self.points, self.shift, (dim, self.count) = points, shift, points.shape
+        self.neighbors = min(_NEIGHBORS.get(dim, 40), self.count)
+        half = min(self.neighbors // 2, int(evenly.sum()))
+        self._kinds = [
+            (np.flatnonzero(kind), Finder(points[:, kind], keys[kind]), count)
+            for kind, count in ((evenly, half), (~evenly, self.neighbors - half))
+            if count
+        ]
 
     def nearest(self, queries: np.ndarray) -> np.ndarray:
-        return self.finder.search(queries, count=self.neighbors).indices.reshape(-1, self.neighbors)
+        """Shape (queries, neighbors)."""
+        return np.hstack(
+            [
+                members[finder.search(queries, count=count).indices].reshape(-1, count)
+                for members, finder, count in self._kinds
+            ]
+        )
 
 
 def affordable_landmarks(n: int) -> int:
@@ -57,33 +67,31 @@ def choose_landmarks(system: System, turns: np.ndarray, wanted: int | str) -> La
     if count < (32 if wanted == "auto" else 1):
         return None
     chosen = _most_telling(system, turns, count)
-    points = np.take(whole.points, chosen, axis=1)
-    shift = max(1e-4 * system.least_shift, 1e-12 * count)
-    neighbors = min(_NEIGHBORS.get(system.dim, 40), count)
-    landmarks = Landmarks(points, Finder(points, whole.keys[chosen]), shift, neighbors)
+    points, shift = np.take(whole.points, chosen, axis=1), max(1e-4 * system.least_shift, 1e-12 * count)
+    landmarks = Landmarks(points, whole.keys[chosen], turns[chosen] < count // _EVENLY, shift)
     pays = wanted != "auto" or _noise_share(system.profile, landmarks, system.whole_shift[chosen]) > 0.04
     return landmarks if pays else None
 
 
 def _most_telling(system: System, turns: np.ndarray, count: int) -> np.ndarray:
-    """The first sites of the cells in which one value leaves the most variance, summed over their sites.
+    """The coarsest sites, and then the first of the cells in which one value leaves the most variance.
 
-    For uniform sites these are the coarsest. Dense clusters get more, since they determine finer detail.
+    That is summed over a cell's sites, so dense clusters get more: they determine finer detail.
     """
     sites = system.sites.whole
     tree = build_tree(sites.keys, sites.cube.dim, max(system.n // (16 * count), 1))
     widths = sites.cube.width / 2.0**tree.level
     correlations = system.profile.matrix(np.zeros((1, 1)), widths[None] / 2)[0]
-    cells = np.argsort(tree.size * (correlations**2 - 1), kind="stable")
-    ranking = np.append(minimum_by_box(tree, turns)[cells], np.arange(count))  # The cells may be too few.
+    firsts = minimum_by_box(tree, turns)[np.argsort(tree.size * (correlations**2 - 1), kind="stable")]
+    ranking = np.concatenate([np.arange(count // _EVENLY), firsts, np.arange(count)])  # Cells may be too few.
     best = ranking[np.sort(np.unique(ranking, return_index=True)[1])[:count]]
     return np.flatnonzero(np.isin(turns, best))
 
 
 def _noise_share(profile: Profile, landmarks: Landmarks, shift: np.ndarray) -> float:
-    """How much of what its neighbours leave unknown about a coarse site is noise."""
+    """How much of what its neighbours leave unknown about a landmark's site is noise."""
     own = np.arange(0, landmarks.count, max(landmarks.count // 64, 1))
-    near = landmarks.finder.search(landmarks.points[:, own], count=landmarks.neighbors)
+    near = Neighbours.of(landmarks.nearest(landmarks.points[:, own]))
     footprints = Footprints(landmarks.points, shift, *assemble(own, near))
     values = np.empty(len(footprints.members))
     newton_columns(profile, footprints, np.arange(len(own)), values)

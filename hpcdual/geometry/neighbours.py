@@ -21,10 +21,15 @@ class _Index(NamedTuple):
 
 
 class Neighbours(NamedTuple):
-    """Query i found `indices[offsets[i] : offsets[i + 1]]`, in ascending order."""
+    """Query i has `indices[offsets[i] : offsets[i + 1]]`. A search gives them in ascending order."""
 
     offsets: np.ndarray
     indices: np.ndarray
+
+    @classmethod
+    def of(cls, table: np.ndarray) -> "Neighbours":
+        """From a row for each query."""
+        return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
 
 
 class Finder:
