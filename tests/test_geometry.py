@@ -9,7 +9,7 @@ import hpcdual
 from hpcdual.geometry.neighbours import Finder
 from hpcdual.geometry.ordering import coarse_to_fine, search_radii
 from hpcdual.geometry.sites import Sites
-from hpcdual.geometry.tree import build_tree
+from hpcdual.geometry.tree import Ordered, build_tree, cut_tree
 from hpcdual.operators.multipole.interactions import find_interactions
 from hpcdual.parallel.team import Team
 
@@ -66,3 +66,10 @@ def test_distances_and_footprints(dim):
     assert hpcdual.separation_radius(points) == pytest.approx(nearest[1].min() / 2)
     assert (hpcdual.footprint_pattern(points, radius=0.05).toarray() == (distances <= 0.05)).all()
     assert (hpcdual.footprint_pattern(points, neighbors=7).toarray() == (distances <= nearest[7])).all()
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("depth", [1, 2, 6, 64])
+def test_a_cut_tree_is_the_one_built_to_that_depth(dim, depth):
+    keys = Ordered.of(clustered(2000, dim).T).keys
+    np.testing.assert_equal(cut_tree(build_tree(keys, dim, 8), depth), build_tree(keys, dim, 8, depth))

@@ -73,6 +73,11 @@ class Tile:
         return [axis[part] for axis, part in zip(axes, self.region, strict=True)]
 
 
+def tensor_corners(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The lowest and the highest point of a product of ascending axes, with shape (2, d)."""
+    return np.array([axis[[0, -1]] for axis in axes]).T
+
+
 def tensor_points(axes: Sequence[np.ndarray]) -> np.ndarray:
     """All points (d, n), with the last axis running fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij", copy=False)).reshape(len(axes), -1)

@@ -123,6 +123,15 @@ def build_tree(keys: np.ndarray, dim: int, leaf_size: int, depth: int = 64) -> T
     return Tree(*(np.concatenate(column) for column in zip(*levels, strict=True)))
 
 
+def cut_tree(tree: Tree, depth: int) -> Tree:
+    """The first `depth` levels, as `build_tree` would give them."""
+    count = int(np.searchsorted(tree.level, depth))
+    top = Tree(*(column[:count] for column in tree))
+    return top._replace(
+        first_child=np.minimum(top.first_child, count), children=top.children * (top.level + 1 < depth)
+    )
+
+
 def level_bounds(tree: Tree) -> np.ndarray:
     """Level l holds the boxes `bounds[l]` to `bounds[l + 1]`."""
     return np.searchsorted(tree.level, np.arange(tree.level[-1] + 2))

@@ -1,6 +1,6 @@
 """SciPy's BLAS and LAPACK, callable from cached, compiled code.
 
-`dpotrf(LOWER, n, at(matrix, 0), n, at(info, 0))` takes Fortran's arguments in Fortran's order. Numbers
+`dpotrf(UPPER, n, at(matrix, 0), n, at(info, 0))` takes Fortran's arguments in Fortran's order. Numbers
 are passed by value and arrays through `at`. A C-ordered matrix is its own transpose to these routines.
 """
 
@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
-LOWER, UPPER, PLAIN, TRANSPOSED, LEFT = (ord(letter) for letter in "LUNTL")
+UPPER, PLAIN, TRANSPOSED, LEFT = (ord(letter) for letter in "UNTL")
 
 _BYTES = ir.IntType(8).as_pointer()
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcdual.geometry.grid import tensor_corners
 from hpcdual.geometry.points import bounding_box
-from hpcdual.geometry.tree import DEPTH, Cube, Tree, build_tree, concatenate_ranges
+from hpcdual.geometry.tree import DEPTH, Cube, Tree, build_tree, concatenate_ranges, cut_tree
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.dense import direct_sum
 from hpcdual.operators.multipole.costs import default_leaf_size, is_direct, source_depth
@@ -70,7 +71,7 @@ class Field:
         ordered = Sources(*(np.take(array, order, axis=1) for array in sources))
         tree = build_tree(keys, dim, self._leaf_size)
         depth = max(self.depth, source_depth(tree, dim, tolerance)) if tolerance else self._levels
-        return ordered, tree if depth > tree.level[-1] else build_tree(keys, dim, self._leaf_size, depth)
+        return ordered, cut_tree(tree, depth)
 
     def _expand(self, sources: Sources, tree: Tree) -> None:
         self._sources = Hierarchy(tree, self.cube, self._expansions, sources.points)
@@ -142,7 +143,7 @@ def grid_field(
 
     def plan() -> tuple[Cube, int, int]:
         low, high = bounding_box(sources.points.T)
-        ends = np.array([axis[[0, -1]] for axis in axes]).T
+        ends = tensor_corners(axes)
         cube = Cube.around(np.minimum(low, ends[0]), np.maximum(high, ends[1]))
         steps = [axis[1] - axis[0] for axis in axes if len(axis) > 1] or [cube.width]
         # The fewer sources a leaf meets, the more grid points it should hold.

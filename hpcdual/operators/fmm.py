@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hpcdual.geometry.sites import Sites
-from hpcdual.geometry.tree import Tree, build_tree, level_bounds
+from hpcdual.geometry.tree import Tree, build_tree, cut_tree, level_bounds
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.multipole.costs import default_leaf_size, operator_depth
 from hpcdual.operators.multipole.expansion import build_expansions
@@ -74,10 +74,9 @@ class FastMultipole:
 
 def _divide(sites: Sites, tolerance: float, leaf_size: int | None) -> tuple[Tree, int]:
     """The tree, and how many of its levels get expansions."""
-    keys, dim, size = sites.whole.keys, sites.dim, leaf_size or default_leaf_size(sites.dim, tolerance)
-    tree = build_tree(keys, dim, size)
-    depth = int(tree.level[-1]) + 1 if leaf_size else operator_depth(tree, dim, tolerance)
-    return build_tree(keys, dim, size, depth) if 0 < depth <= tree.level[-1] else tree, depth
+    tree = build_tree(sites.whole.keys, sites.dim, leaf_size or default_leaf_size(sites.dim, tolerance))
+    depth = int(tree.level[-1]) + 1 if leaf_size else operator_depth(tree, sites.dim, tolerance)
+    return cut_tree(tree, depth) if depth else tree, depth
 
 
 def _owners(tree: Tree, bounds: np.ndarray, levels: list[int]) -> dict[int, np.ndarray]:

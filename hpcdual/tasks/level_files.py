@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcdual.geometry.grid import tensor_corners
 from hpcdual.io.meshes import write_ply
 from hpcdual.parallel.job import Job
 from hpcdual.report.render import Picture
@@ -30,7 +31,7 @@ def write_levels(job: Job, folder: Path, sets: LevelSets, labels: list[float]) -
     for label in np.array(labels)[~sets.found]:
         job.warn(f"the level {label:g} lies outside the values on the grid, so it has no file")
     order = sorted(np.flatnonzero(sets.found).tolist(), key=lambda index: abs(levels[index]))
-    ends = np.array([axis[[0, -1]] for axis in sets.grid.axes]).T
+    ends = tensor_corners(sets.grid.axes)
     picture = Picture(*ends, nested=len(levels) > 1) if team.rank < len(order) else None
     records = []
     for start in range(0, len(order), team.size):

@@ -8,7 +8,7 @@ import numpy as np
 from hpcdual.config.schema import Config, Surface
 from hpcdual.errors import ConvergenceError, InputError
 from hpcdual.fitting import failure, prepare
-from hpcdual.geometry.grid import Grid
+from hpcdual.geometry.grid import Grid, tensor_corners
 from hpcdual.geometry.points import bounding_box
 from hpcdual.gridding.stored import GridOptions, StoredGrid
 from hpcdual.io.files import fingerprint
@@ -120,7 +120,7 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
     if 200 * asked > size_limit(job):
         raise InputError(f"surface: {asked:,} samples are too many for this host")
 
-    ends = np.array([axis[[0, -1]] for axis in grid.axes]).T
+    ends = tensor_corners(grid.axes)
     box = (low, high) if settings.box == "bounding" else (np.minimum(ends[0], low), np.maximum(ends[1], high))
     counts = settings.model_dump(include={"surface_points", "offset_points", "box_points", "offset"})
     plan = Sampling(
