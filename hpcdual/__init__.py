@@ -7,7 +7,7 @@ on first use, so importing the package starts no MPI and compiles nothing.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from hpcdual._version import __version__ as __version__
+__version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from hpcdual.api.fit import fit as fit
@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from hpcdual.errors import InputError as InputError
     from hpcdual.kernels.families import Gaussian as Gaussian
     from hpcdual.kernels.families import Matern as Matern
-    from hpcdual.model import Model as Model
-    from hpcdual.model import load as load
+    from hpcdual.model.public import Model as Model
+    from hpcdual.model.public import load as load
 
 _EXPORTS = {
     "api.fit": ["fit"],
@@ -44,7 +44,7 @@ _EXPORTS = {
     "bases.pair": ["DualPair"],
     "errors": ["ConvergenceError", "HpcdualError", "InputError"],
     "kernels.families": ["Gaussian", "Matern"],
-    "model": ["Model", "load"],
+    "model.public": ["Model", "load"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(set(_HOMES) - {"KernelRegressor"})  # `import *` must work without scikit-learn.

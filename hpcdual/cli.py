@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcdual._version import __version__
+from hpcdual import __version__
 from hpcdual.errors import HpcdualError, InputError
 
 if TYPE_CHECKING:

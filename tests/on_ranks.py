@@ -6,11 +6,11 @@ import numpy as np
 from support import clustered, plain_fit, smooth, uniform, without_top_level
 
 import hpcdual
-from hpcdual import products
+from hpcdual.fitting import products
 from hpcdual.footprints import plan
 from hpcdual.geometry.grid import Grid
-from hpcdual.gridding.values import grid_array
-from hpcdual.model import predict, predict_gradient
+from hpcdual.model.grids.values import grid_array
+from hpcdual.model.public import predict, predict_gradient
 from hpcdual.operators.multipole.costs import BUILDING
 from hpcdual.parallel import team
 from hpcdual.parallel.job import Job

@@ -83,8 +83,8 @@ def without_top_level():
     """Within it, the cells of level 2 count as too large to expand."""
     build = expansion._expansion
 
-    def all_but_the_top(profile, dim, width, crowds, *accuracy):
-        return build(profile, dim, width, crowds, *accuracy) if len(crowds) > 3 else None
+    def all_but_the_top(profile, dim, width, far_counts, *accuracy):
+        return build(profile, dim, width, far_counts, *accuracy) if len(far_counts) > 3 else None
 
     return mock.patch.object(expansion, "_expansion", all_but_the_top)
 

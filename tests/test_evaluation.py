@@ -8,7 +8,7 @@ from support import clustered, plain_fit, smooth, uniform, without_top_level
 
 import hpcdual
 from hpcdual.geometry.grid import Grid, tensor_points
-from hpcdual.gridding.values import grid_array
+from hpcdual.model.grids.values import grid_array
 
 
 def direct(model, targets):

@@ -9,13 +9,13 @@ import pytest
 from support import launch
 
 import hpcdual
-from hpcdual.gridding.values import TILE_EDGES
+from hpcdual.model.grids.values import TILE_EDGES
 from hpcdual.report import maps
 
 SHARD, PRODUCT, TILE = (
     "hpcdual.footprints.factor:write_piece",
     "hpcdual.operators.fmm:FastMultipole.__call__",
-    "hpcdual.gridding.stored:write_piece",
+    "hpcdual.model.grids.stored:write_piece",
 )
 
 
@@ -80,7 +80,9 @@ def test_a_killed_rank(victim, place, call, rank, least):
 
 def test_a_rank_killed_while_choosing_parameters(victim):
     victim.write(regularization="auto")
-    assert struck(victim, "SIGKILL", "hpcdual.selection.likelihood:Columns.whiten", 3).returncode not in (
+    assert struck(
+        victim, "SIGKILL", "hpcdual.fitting.selection.likelihood:Columns.whiten", 3
+    ).returncode not in (
         0,
         2,
         3,

@@ -4,7 +4,7 @@ from scipy.interpolate import RBFInterpolator
 from support import clustered, kriging, launch, plain_fit, reference_kernel, smooth, uniform
 
 import hpcdual
-from hpcdual import products, solve
+from hpcdual.fitting import products, solve
 from hpcdual.geometry.sphere import EARTH_RADIUS
 from hpcdual.solvers.correction import Corrector
 from hpcdual.solvers.krylov import State

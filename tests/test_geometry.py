@@ -8,10 +8,10 @@ from support import clustered, uniform
 import hpcdual
 from hpcdual.geometry.neighbours import Finder
 from hpcdual.geometry.ordering import coarse_to_fine, search_radii
-from hpcdual.geometry.sites import Sites
 from hpcdual.geometry.tree import Ordered, build_tree, cut_tree
 from hpcdual.operators.multipole.interactions import find_interactions
 from hpcdual.parallel.team import Team
+from hpcdual.system.sites import Sites
 
 
 @st.composite

@@ -5,7 +5,7 @@ from sklearn.gaussian_process import kernels
 from support import uniform
 
 import hpcdual
-from hpcdual.kernels.families import lengths_and_rotation
+from hpcdual.kernels.families import lengths_and_rotation, metric_of
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 5])
@@ -40,7 +40,7 @@ def test_rotation_turns_the_axes_and_can_be_read_back(angles):
     np.testing.assert_allclose(
         kernel(x), kernels.Matern(lengths, nu=0.5)(x @ turn.as_matrix()[:dim, :dim]), atol=1e-13
     )
-    for found, given in zip(lengths_and_rotation(kernel._metric(dim)), (lengths, angles), strict=True):
+    for found, given in zip(lengths_and_rotation(metric_of(kernel, dim)), (lengths, angles), strict=True):
         np.testing.assert_allclose(found, given)
 
 

@@ -5,11 +5,12 @@ import pytest
 from support import clustered, uniform
 
 import hpcdual
-from hpcdual.geometry.sites import Sites
+from hpcdual.kernels.families import profile_of, scaled_for
 from hpcdual.operators.aca import HierarchicalMatrix
 from hpcdual.operators.dense import exact_rows
 from hpcdual.operators.fmm import FastMultipole
 from hpcdual.operators.multipole import expansion
+from hpcdual.system.sites import Sites
 
 KERNELS = [hpcdual.Matern(0.5, 0.1), hpcdual.Matern(1.0, 1.0), hpcdual.Gaussian(0.05)]
 
@@ -35,12 +36,12 @@ def test_products_are_accurate_symmetric_and_linear(always_fast, method, dim, n,
 )
 def test_the_error_follows_the_tolerance(always_fast, job, make, dim, tolerances):
     kernel = hpcdual.Matern(0.8, 0.2)
-    sites, rows = Sites(job.team, kernel._scale(uniform(12_000, dim))), np.arange(0, 12_000, 40)
+    sites, rows = Sites(job.team, scaled_for(kernel, uniform(12_000, dim))), np.arange(0, 12_000, 40)
     x = sites.random(0)
     for tolerance in tolerances:
         error = np.std(
-            make(job, sites, kernel._profile, tolerance)(x)[:, rows]
-            - exact_rows(job, sites, kernel._profile, x, rows)
+            make(job, sites, profile_of(kernel), tolerance)(x)[:, rows]
+            - exact_rows(job, sites, profile_of(kernel), x, rows)
         )
         assert 1e-4 * tolerance < error < 2 * tolerance
 
@@ -53,7 +54,7 @@ def test_a_kernel_that_is_one_everywhere_sums_the_weights(job, make, dim):
         np.random.default_rng(0).integers(1, 99, (1, 2000)).astype(float),
     )
     operator = make(
-        job, Sites(job.team, kernel._scale(clustered(2000, dim))), kernel._profile, 1e-8, leaf_size=12
+        job, Sites(job.team, scaled_for(kernel, clustered(2000, dim))), profile_of(kernel), 1e-8, leaf_size=12
     )
     np.testing.assert_allclose(operator(weights), weights.sum(), rtol=1e-12)
 
@@ -61,11 +62,11 @@ def test_a_kernel_that_is_one_everywhere_sums_the_weights(job, make, dim):
 def test_cells_too_large_to_expand_give_way_to_their_children(job, always_fast, monkeypatch):
     monkeypatch.setitem(expansion._MAX_ORDER, 2, 10)
     kernel, rows = hpcdual.Gaussian(0.07), np.arange(0, 30_000, 100)
-    sites = Sites(job.team, kernel._scale(uniform(30_000, 2)))
-    operator, x = FastMultipole(job, sites, kernel._profile, 1e-6), sites.random(0)
+    sites = Sites(job.team, scaled_for(kernel, uniform(30_000, 2)))
+    operator, x = FastMultipole(job, sites, profile_of(kernel), 1e-6), sites.random(0)
     assert min(operator._cells.expansions.levels) == 3
     assert operator.details["kernel_evaluations"] < 0.02 * 30_000**2
-    assert np.std(operator(x)[:, rows] - exact_rows(job, sites, kernel._profile, x, rows)) < 2e-6
+    assert np.std(operator(x)[:, rows] - exact_rows(job, sites, profile_of(kernel), x, rows)) < 2e-6
 
 
 @pytest.mark.parametrize("dim", [1, 2])
@@ -77,10 +78,10 @@ def test_a_tolerance_below_rounding_keeps_the_work_linear(dim):
 @pytest.mark.parametrize(("tolerance", "expands"), [(1e-4, True), (1e-10, False)])
 def test_only_levels_that_repay_their_expansions_get_them(job, tolerance, expands):
     points, kernel = clustered(20_000, 3), hpcdual.Matern(0.5, 0.1)
-    sites, rows = Sites(job.team, kernel._scale(points)), np.arange(0, 20_000, 100)
-    operator, x = FastMultipole(job, sites, kernel._profile, tolerance), sites.random(0)
+    sites, rows = Sites(job.team, scaled_for(kernel, points)), np.arange(0, 20_000, 100)
+    operator, x = FastMultipole(job, sites, profile_of(kernel), tolerance), sites.random(0)
     assert (operator.details["rank"] > 0) == expands
-    assert np.std(operator(x)[:, rows] - exact_rows(job, sites, kernel._profile, x, rows)) < 5 * tolerance
+    assert np.std(operator(x)[:, rows] - exact_rows(job, sites, profile_of(kernel), x, rows)) < 5 * tolerance
 
 
 def test_work_grows_linearly(always_fast):

@@ -10,6 +10,7 @@ from hpcdual.footprints import local
 from hpcdual.footprints.lanczos import lanczos_columns
 from hpcdual.footprints.union import shared_newton_columns
 from hpcdual.geometry.neighbours import Neighbours
+from hpcdual.kernels.families import profile_of, scaled_for
 
 METHODS = ["multiscale", "cholesky", "sqrt", "lagrange"]
 KERNEL = hpcdual.Matern(1.5, 0.2)
@@ -66,19 +67,19 @@ def test_the_shared_union_agrees_with_lapack(route, tolerance):
     own = np.argsort(np.linalg.norm(points - 0.5, axis=1))[:20]
     pattern = hpcdual.footprint_pattern(points, radius=0.25)[:, own]
     members = local.assemble(own, Neighbours(pattern.indptr.astype(int), pattern.indices.astype(int)))
-    footprints = local.Footprints(KERNEL._scale(points), np.full(1500, 0.05), *members)
+    footprints = local.Footprints(scaled_for(KERNEL, points), np.full(1500, 0.05), *members)
     columns, (found, expected) = np.arange(20), np.zeros((2, len(footprints.members)))
     (local.root_columns if route == "root" else local.newton_columns)(
-        KERNEL._profile, footprints, columns, expected
+        profile_of(KERNEL), footprints, columns, expected
     )
     if route == "elimination":
         assert shared_newton_columns(
-            KERNEL._profile, footprints, points[own].T, columns, found, tolerance=tolerance
+            profile_of(KERNEL), footprints, points[own].T, columns, found, tolerance=tolerance
         )
     else:
         power = -0.5 if route == "root" else -1.0
         assert not len(
-            lanczos_columns(KERNEL._profile, footprints, columns, found, tolerance=tolerance, power=power)
+            lanczos_columns(profile_of(KERNEL), footprints, columns, found, tolerance=tolerance, power=power)
         )
         expected = expected if route == "root" else local.newton_to_lagrange(expected, footprints.offsets)
     assert np.linalg.norm(found - expected) <= tolerance * np.linalg.norm(expected)

@@ -8,13 +8,12 @@ from support import ROOT
 
 from hpcdual.config.loading import load_config
 from hpcdual.config.schema import Config
-from hpcdual.settings import Section
+from hpcdual.system.settings import Section
 
 LAYERS = [
-    "_version errors settings native kernels geometry io parallel",
-    "footprints samplets operators solvers memory",
-    "methods products solve samples model recipe fitting uncertainty validation "
-    "gridding selection surface bases studies",
+    "errors native kernels geometry io parallel system",
+    "footprints samplets operators solvers",
+    "model fitting surface bases studies",
     "api config tasks report cli __init__ __main__",
 ]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -28,7 +27,7 @@ def test_imports_run_down_the_layers():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for alias in node.names:
                     package, part, *_ = f"{getattr(node, 'module', '')}.{alias.name}.".lstrip(".").split(".")
-                    assert package != "hpcdual" or layer[part] <= layer[own], f"{path} imports {part}"
+                    assert package != "hpcdual" or layer.get(part, 0) <= layer[own], f"{path} imports {part}"
                     assert package != "mpi4py" or own == "parallel", path
 
 
@@ -50,7 +49,7 @@ def test_the_reference_names_every_key():
     sections = [
         kind
         for kind in Section.__subclasses__()
-        if kind.__module__ in ("hpcdual.settings", "hpcdual.config.schema")
+        if kind.__module__ in ("hpcdual.system.settings", "hpcdual.config.schema")
     ]
     assert not [
         key

@@ -8,8 +8,8 @@ from support import launch, real_data, uniform
 
 import hpcdual
 from hpcdual.geometry.grid import Grid
-from hpcdual.gridding.values import TILE_EDGES
 from hpcdual.io.meshes import read_scan
+from hpcdual.model.grids.values import TILE_EDGES
 from hpcdual.surface.levels import LevelSets
 from hpcdual.surface.mesh import Mesh, repaired
 from hpcdual.tasks import surface as task

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 from hpcdual.cli import main
-from hpcdual.gridding.values import TILE_EDGES
+from hpcdual.model.grids.values import TILE_EDGES
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import world
 from hpcdual.report import maps

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from hpcdual.errors import InputError
 from hpcdual.geometry.points import as_points
 from hpcdual.kernels.families import Kernel
-from hpcdual.operators.system import System
 from hpcdual.parallel.job import Job
-from hpcdual.settings import Auto, Bytes, Natural, NonNegative, Positive, Section, Trend, validate
+from hpcdual.system.linear import System
+from hpcdual.system.settings import Auto, Bytes, Natural, NonNegative, Positive, Section, Trend, validate
 
 
 class Arguments(Section):

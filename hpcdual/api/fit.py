@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from hpcdual.api.calls import Arguments, check_kernel, python_job
 from hpcdual.errors import ConvergenceError
-from hpcdual.fitting import failure, fit_model, prepare, resolve
+from hpcdual.fitting.fit import failure, fit_model, prepare, resolve
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.solve import Storage
 from hpcdual.kernels.families import Kernel, Matern
-from hpcdual.model import Model
-from hpcdual.recipe import Recipe
-from hpcdual.samples import Samples
-from hpcdual.settings import Methods, validate
-from hpcdual.solve import Storage
+from hpcdual.model.public import Model
+from hpcdual.system.settings import Methods, validate
 
 Options = str | Mapping[str, Any]
 

@@ -11,16 +11,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from hpcdual.api.calls import as_sites, make_system, python_job
 from hpcdual.errors import InputError
+from hpcdual.fitting.methods import check_feasible, make_operator
 from hpcdual.footprints.factor import Factor
 from hpcdual.geometry.neighbours import Finder, nearest_distances
 from hpcdual.geometry.points import as_floats
-from hpcdual.geometry.sites import Sites
 from hpcdual.kernels.families import Kernel
-from hpcdual.methods import check_feasible, make_operator
 from hpcdual.operators import LinearMap
-from hpcdual.operators.system import System
 from hpcdual.parallel.job import Job
-from hpcdual.settings import Methods, PreconditionerSettings, validate
+from hpcdual.system.linear import System
+from hpcdual.system.settings import Methods, PreconditionerSettings, validate
+from hpcdual.system.sites import Sites
 
 
 class _Whole(LinearOperator):

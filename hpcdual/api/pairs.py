@@ -9,7 +9,7 @@ from hpcdual.bases import families
 from hpcdual.bases.pair import DualPair
 from hpcdual.errors import InputError
 from hpcdual.kernels.families import Kernel
-from hpcdual.settings import Fraction, PreconditionerSettings, Real, SampletSettings, Section, validate
+from hpcdual.system.settings import Fraction, PreconditionerSettings, Real, SampletSettings, Section, validate
 
 _FOOTPRINT_METHODS = {
     "cutoff_lagrange": "lagrange",

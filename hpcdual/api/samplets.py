@@ -16,13 +16,13 @@ from scipy.sparse import csc_array, csr_array
 from hpcdual.api.calls import as_sites, make_system, python_job
 from hpcdual.errors import InputError
 from hpcdual.geometry.points import as_columns
-from hpcdual.geometry.sites import Sites
 from hpcdual.kernels.families import Kernel
 from hpcdual.samplets.basis import Basis
 from hpcdual.samplets.compression import Parameters, check_size, symmetric
 from hpcdual.samplets.powers import Powers
 from hpcdual.samplets.solver import SampletSystem
-from hpcdual.settings import Fraction, Real, SampletSettings, Section, validate
+from hpcdual.system.settings import Fraction, Real, SampletSettings, Section, validate
+from hpcdual.system.sites import Sites
 
 
 class _Power(Section):

@@ -12,11 +12,11 @@ from hpcdual.bases.pair import DualPair
 from hpcdual.errors import InputError
 from hpcdual.footprints.factor import Factor
 from hpcdual.io.files import format_bytes
-from hpcdual.operators.system import System
 from hpcdual.samplets.compression import Parameters
 from hpcdual.samplets.powers import Powers
 from hpcdual.samplets.solver import SampletSystem
-from hpcdual.settings import PreconditionerSettings, SampletSettings
+from hpcdual.system.linear import System
+from hpcdual.system.settings import PreconditionerSettings, SampletSettings
 
 _SINGULAR = (
     "the kernel matrix is singular to rounding: give a positive regularization, or remove repeated sites"

@@ -5,19 +5,19 @@ import numpy as np
 from hpcdual.operators import LinearMap
 from hpcdual.operators.dense import Dense
 from hpcdual.operators.fmm import FastMultipole
-from hpcdual.operators.system import System
 from hpcdual.solvers.spectrum import spectral_norm, spectral_radius
+from hpcdual.system.linear import System
 
 
 def inverse_errors(
-    system: System, inverse: LinearMap, transposed: LinearMap, *, gain: float, steps: int = 200
+    system: System, inverse: LinearMap, transposed: LinearMap, *, mean_diagonal: float, steps: int = 200
 ) -> dict[str, float]:
     """The spectral radius (`error`) and the 2-norm (`norm`) of E = (A + Λ) B - I. Collective.
 
-    `gain` is the size of B's entries. The product with A is accurate enough for errors down to 1e-8.
+    `mean_diagonal` is the size of B's entries. The product with A is accurate enough for errors down to 1e-8.
     """
     job, sites, dot = system.job, system.sites, system.team.dot
-    tolerance = max(1e-9 / gain, 1e-14)
+    tolerance = max(1e-9 / mean_diagonal, 1e-14)
     product = (
         FastMultipole(job, sites, system.profile, tolerance)
         if system.dim <= 3

@@ -10,8 +10,9 @@ from scipy.sparse.linalg import aslinearoperator
 from hpcdual.bases.measures import inverse_errors
 from hpcdual.errors import InputError
 from hpcdual.geometry.points import as_columns, as_points
+from hpcdual.kernels.families import scaled_for
 from hpcdual.operators.field import Sources, field_at, field_directly
-from hpcdual.operators.system import System
+from hpcdual.system.linear import System
 
 
 class DualPair:
@@ -64,10 +65,10 @@ class DualPair:
                 (lambda x: system.distributed(self._inverse, x)),
                 (lambda x: system.distributed(transposed, x)),
             )
-            gain = float(system.team.norm(maps[0](system.sites.random(1)))[0]) / np.sqrt(system.n)
+            mean_diagonal = float(system.team.norm(maps[0](system.sites.random(1)))[0]) / np.sqrt(system.n)
             return {
                 "compression_rate": self.compression_rate,
-                **inverse_errors(system, *maps, gain=gain, steps=steps),
+                **inverse_errors(system, *maps, mean_diagonal=mean_diagonal, steps=steps),
             }
 
     def _inverse(self, x: np.ndarray) -> np.ndarray:
@@ -95,8 +96,8 @@ class DualPair:
             problem = (
                 job,
                 system.profile,
-                Sources(self.kernel._scale(self.points - origin), weights.T),
-                self.kernel._scale(points - origin),
+                Sources(scaled_for(self.kernel, self.points - origin), weights.T),
+                scaled_for(self.kernel, points - origin),
             )
             values = field_directly(*problem) if weights.shape[1] > 8 else field_at(*problem, 1e-12)
             return job.team.broadcast(values).T

@@ -10,7 +10,7 @@ import yaml
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError
 from hpcdual.io.text import decode, normalise, read_unpacked
-from hpcdual.settings import validate
+from hpcdual.system.settings import validate
 
 MAX_BYTES = 2**18
 MAX_DEPTH = 16

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictStr, ValidationInfo, model_validator
 
-from hpcdual.settings import (
+from hpcdual.system.settings import (
     Auto,
     Bytes,
     Count,

@@ -35,7 +35,7 @@ def solve_footprints(
     return newton_to_lagrange(values, footprints.offsets) if rule.method == "lagrange" else values, jittered
 
 
-class Workshop:
+class BlockSolver:
     """Solves the blocks whose sites a patch holds. `solve` may run on several threads."""
 
     def __init__(self, profile: Profile, layout: Layout, patch: Patch) -> None:

@@ -9,15 +9,15 @@ import numpy as np
 
 from hpcdual.errors import InputError, StorageError
 from hpcdual.footprints.block import FORWARD, GRAM, TRANSPOSE, Block
-from hpcdual.footprints.columns import Workshop
+from hpcdual.footprints.columns import BlockSolver
 from hpcdual.footprints.landmarks import CoarseSolver, add_gram
 from hpcdual.footprints.local import SMALLEST_PIVOT
 from hpcdual.footprints.plan import Layout, Plan
 from hpcdual.io.files import fingerprint, format_bytes, require_disk
 from hpcdual.io.pieces import is_intact, read_piece, write_piece
-from hpcdual.operators.system import System
 from hpcdual.parallel.exchange import Exchange, split_by_cost
-from hpcdual.settings import PreconditionerSettings
+from hpcdual.system.linear import System
+from hpcdual.system.settings import PreconditionerSettings
 
 BYTES_PER_ENTRY = 12
 _HELP_FROM = 8  # Blocks in a share. Fewer do not repay a larger halo.
@@ -103,19 +103,19 @@ class Factor:
         patch = team.deal(lambda rank: plan.patch(np.sort(np.concatenate(queue(rank)))))
         with team.together():
             if patch is not None:
-                self._build(Workshop(system.profile, layout, patch), *queue(team.rank))
+                self._build(BlockSolver(system.profile, layout, patch), *queue(team.rank))
         self._connect()
 
     def _batches(self, numbers: list[int]) -> Iterator[list[int]]:
         size = 1 if self._system.job.threads == 1 else 4 * self._system.job.threads
         return (numbers[start : start + size] for start in range(0, len(numbers), size))
 
-    def _build(self, workshop: Workshop, own: np.ndarray, spare: np.ndarray) -> None:
+    def _build(self, solver: BlockSolver, own: np.ndarray, spare: np.ndarray) -> None:
         job, done = self._system.job, 0
 
         def solve(number: int) -> Block:
             job.stop_if_requested()
-            self._shards.store(number, block := workshop.solve(number))
+            self._shards.store(number, block := solver.solve(number))
             return block
 
         def run(batch: list[int]) -> int:
@@ -141,8 +141,8 @@ class Factor:
             for number in self._held:
                 self._shards.keep(number, block := self._shards[number])
                 rows[number] = block.rows.copy()
-                gain = (block.diagonal ** (1 if rule.method == "lagrange" else 2)).sum()
-                sums += len(block.values), block.jittered[0], gain, number not in self._shards.kept
+                mean_diagonal = (block.diagonal ** (1 if rule.method == "lagrange" else 2)).sum()
+                sums += len(block.values), block.jittered[0], mean_diagonal, number not in self._shards.kept
                 if self._landmarks:
                     add_gram(block, system.n, gram)
         wanted = np.sort(np.concatenate([system.n + np.arange(self._landmarks), *rows.values()]))
@@ -154,8 +154,8 @@ class Factor:
             gram = team.sum(gram)
             with team.together(), system.job.threaded_blas():
                 self.coarse = CoarseSolver(system.profile, landmarks, gram)
-        nonzeros, jittered, gain, streamed = team.sum(sums)
-        self.nonzeros, self.gain = int(nonzeros), gain / system.n
+        nonzeros, jittered, mean_diagonal, streamed = team.sum(sums)
+        self.nonzeros, self.mean_diagonal = int(nonzeros), mean_diagonal / system.n
         self.details: dict[str, Any] = {
             "method": rule.method,
             **(

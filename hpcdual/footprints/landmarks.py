@@ -20,7 +20,7 @@ from hpcdual.geometry.neighbours import Finder, Neighbours
 from hpcdual.geometry.tree import build_tree, minimum_by_box
 from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit
-from hpcdual.operators.system import System
+from hpcdual.system.linear import System
 
 _MOST = 3000
 _EVENLY = 4  # One landmark in so many ignores the density of the sites.

@@ -9,9 +9,9 @@ from hpcdual.errors import InputError
 from hpcdual.footprints.landmarks import Landmarks, choose_landmarks
 from hpcdual.geometry.neighbours import Finder, nearest_distances
 from hpcdual.geometry.ordering import coarse_to_fine, search_radii
-from hpcdual.operators.system import System
 from hpcdual.parallel.exchange import split_by_cost
-from hpcdual.settings import PreconditionerSettings
+from hpcdual.system.linear import System
+from hpcdual.system.settings import PreconditionerSettings
 
 SEND_ALL_UP_TO = 2**21  # Sites times ranks. So few are sent sooner than their halos are found.
 _BLOCK_COLUMNS = 8192
@@ -32,6 +32,13 @@ class Rule:
     def triangular(self) -> bool:
         """Whether a footprint keeps only the sites before its own."""
         return self.method in ("multiscale", "cholesky")
+
+    @property
+    def identity(self) -> str:
+        return (
+            f"Rule(method={self.method!r}, neighbors={self.neighbors}, radius={self.radius}, "
+            f"tolerance={self.tolerance})"
+        )
 
 
 @dataclass(frozen=True)

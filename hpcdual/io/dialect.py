@@ -73,7 +73,7 @@ def same_name(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """Data rows have `width` fields and start at line `start`, counted from 0."""
 
     delimiter: str
@@ -101,7 +101,7 @@ def _delimiter(lines: Sequence[str]) -> str:
     return BLANKS
 
 
-def _geo_eas(lines: Sequence[str]) -> Layout | None:
+def _geo_eas(lines: Sequence[str]) -> TableLayout | None:
     """A title, the number of columns, a name on each line, then the rows."""
     counts = lines[1].split() if len(lines) > 2 else []
     if not counts or not all(count.isdecimal() and len(count) < 10 for count in counts):
@@ -111,13 +111,13 @@ def _geo_eas(lines: Sequence[str]) -> Layout | None:
     first = next((line.split() for line in lines[2 + width :] if line.strip()), [])
     named = all(name and not _is_number(name.split()[0]) for name in names)
     return (
-        Layout(BLANKS, width, 2 + width, names)
+        TableLayout(BLANKS, width, 2 + width, names)
         if named and len(first) == width > 0 and _is_number(first[0])
         else None
     )
 
 
-def find_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | None) -> Layout:
+def find_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | None) -> TableLayout:
     """From the first lines of a file. A line that holds all `wanted` names is the header."""
     if delimiter in (None, BLANKS) and (layout := _geo_eas(lines)):
         return layout
@@ -155,7 +155,7 @@ def find_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | No
             lone = [
                 i for i in data if i < start and len(rows[i]) == width and set(rows[i]) & set(MISSING[1:])
             ]
-            return Layout(delimiter, width, min([start, *lone]), None)
+            return TableLayout(delimiter, width, min([start, *lone]), None)
         plain = [i for i in fitting if not is_comment(lines[i])] or fitting[-1:]
         full = [i for i in plain if len(rows[i]) == width and all(rows[i][1:])] or plain
         header = (
@@ -164,7 +164,7 @@ def find_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | No
             else full[-1]
         )
     start = header + 1 + (header + 1 < len(rows) and _are_units(rows[header + 1]) and bool(data))
-    return Layout(
+    return TableLayout(
         delimiter,
         width if data else len(rows[header]),
         start,

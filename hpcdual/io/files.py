@@ -60,15 +60,33 @@ def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(plain(value), indent=2) + "\n")
 
 
+def _spelling(value: Any) -> str:
+    """Python's own types as Python writes them, and any other object by its `identity`."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_spelling(key)}: {_spelling(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_spelling, value)) + "]"
+    if type(value) is tuple:
+        return f"({_spelling(value[0])},)" if len(value) == 1 else f"({', '.join(map(_spelling, value))})"
+    if value is None or type(value) in (bool, int, float, str):
+        return repr(value)
+    if not hasattr(value, "identity"):
+        raise TypeError(f"{type(value).__name__} needs an `identity` to be part of a fingerprint")
+    return str(value.identity)
+
+
 def fingerprint(*parts: Any) -> str:
-    """Identifies arrays by their content and everything else by its `repr`."""
+    """Identifies arrays by their content, and everything else by a text that no renaming changes.
+
+    Fingerprints are part of the stored formats: an `identity` that a release has used must stay as it is.
+    """
     digest = xxhash.xxh3_128()
     for part in parts:
         if isinstance(part, np.ndarray):
             digest.update(f"{part.dtype}{part.shape}".encode())
             digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
         else:
-            digest.update(f"<{part!r}>".encode())
+            digest.update(f"<{_spelling(part)}>".encode())
     return digest.hexdigest()
 
 

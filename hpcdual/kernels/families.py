@@ -81,39 +81,7 @@ class Kernel:
         rows = as_points(x, "x")
         columns = rows if y is None else as_points(y, "y", rows.shape[1])
         origin = rows[0] if len(rows) else np.zeros(rows.shape[1])
-        return self._profile.matrix(self._scale(rows - origin), self._scale(columns - origin))
-
-    def _with(self, **changes: Any) -> "Kernel":
-        return type(self)(**vars(self) | changes)
-
-    @property
-    def _is_resolved(self) -> bool:
-        return not isinstance(self.length_scale, str) and not isinstance(self.nu, str)
-
-    @property
-    def _profile(self) -> "Profile":
-        from hpcdual.kernels.profile import Profile
-
-        self._require_numbers()
-        return Profile(float(self.nu))
-
-    def _require_numbers(self) -> None:
-        if not self._is_resolved:
-            raise InputError("this needs a kernel with numbers for nu and length_scale, not 'auto'")
-
-    def _metric(self, dim: int) -> np.ndarray:
-        """The matrix that takes a point to the coordinates in which the kernel is its profile."""
-        self._require_numbers()
-        lengths = np.asarray(self.length_scale, dtype=float)
-        if lengths.ndim and len(lengths) != dim:
-            raise InputError(f"kernel.length_scale has {len(lengths)} entries, but the data have {dim} axes")
-        factor = math.sqrt(0.5 if self.nu == math.inf else 2 * float(self.nu))
-        axes = np.eye(dim) if self.rotation is None else rotation_matrix(self.rotation, dim)
-        return (axes * (factor / lengths)).T
-
-    def _scale(self, points: np.ndarray) -> np.ndarray:
-        """Points (n, d) in the user's units as scaled points (d, n)."""
-        return self._metric(points.shape[1]) @ points.T
+        return profile_of(self).matrix(scaled_for(self, rows - origin), scaled_for(self, columns - origin))
 
 
 @dataclass(frozen=True)
@@ -144,3 +112,43 @@ class Gaussian(Kernel):
     length_scale: Numbers | str = "auto"
     rotation: Numbers | None = None
     nu = math.inf
+
+
+# The package's own interface to a kernel. These are functions, since a method would be a public name.
+
+
+def changed(kernel: Kernel, **changes: Any) -> Kernel:
+    return type(kernel)(**vars(kernel) | changes)
+
+
+def is_resolved(kernel: Kernel) -> bool:
+    """Whether nothing is left to "auto"."""
+    return not isinstance(kernel.length_scale, str) and not isinstance(kernel.nu, str)
+
+
+def _require_numbers(kernel: Kernel) -> None:
+    if not is_resolved(kernel):
+        raise InputError("this needs a kernel with numbers for nu and length_scale, not 'auto'")
+
+
+def profile_of(kernel: Kernel) -> "Profile":
+    from hpcdual.kernels.profile import Profile
+
+    _require_numbers(kernel)
+    return Profile(float(kernel.nu))
+
+
+def metric_of(kernel: Kernel, dim: int) -> np.ndarray:
+    """The matrix that takes a point to the coordinates in which the kernel is its profile."""
+    _require_numbers(kernel)
+    lengths = np.asarray(kernel.length_scale, dtype=float)
+    if lengths.ndim and len(lengths) != dim:
+        raise InputError(f"kernel.length_scale has {len(lengths)} entries, but the data have {dim} axes")
+    factor = math.sqrt(0.5 if kernel.nu == math.inf else 2 * float(kernel.nu))
+    axes = np.eye(dim) if kernel.rotation is None else rotation_matrix(kernel.rotation, dim)
+    return (axes * (factor / lengths)).T
+
+
+def scaled_for(kernel: Kernel, points: np.ndarray) -> np.ndarray:
+    """Points (n, d) in the user's units as scaled points (d, n)."""
+    return metric_of(kernel, points.shape[1]) @ points.T

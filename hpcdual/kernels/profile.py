@@ -30,6 +30,11 @@ class Profile:
     slope: bool = False
 
     @property
+    def identity(self) -> str:
+        """For fingerprints. A Matérn or Gaussian profile is written as its ν."""
+        return f"slope of {self.nu}" if self.slope else str(self.nu)
+
+    @property
     def code(self) -> loops.Code:
         return _code(self)
 

@@ -16,7 +16,7 @@ from typing import Any
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
-from hpcdual._version import __version__
+from hpcdual import __version__
 
 _PACKAGE = Path(__file__).parent.parent
 _CALLEES = ("native/jit.py", "native/simd.py", "native/lapack.py", "kernels/loops.py")

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcdual.errors import InputError
-from hpcdual.geometry.sites import Sites
 from hpcdual.geometry.tree import build_tree
 from hpcdual.io.files import format_bytes
 from hpcdual.kernels.loops import Code, apply_profile
@@ -17,6 +16,7 @@ from hpcdual.operators.multipole.expansion import Expansions
 from hpcdual.operators.multipole.plan import Plan
 from hpcdual.parallel.exchange import Exchange, split_by_cost
 from hpcdual.parallel.job import Job
+from hpcdual.system.sites import Sites
 
 _LEAF_SIZE = {1: 48, 2: 96, 3: 160}
 _CHUNK = 2**23  # Numbers in one array of blocks.

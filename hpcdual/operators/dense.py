@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.geometry.sites import Sites
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators import LinearMap
 from hpcdual.parallel.exchange import split_evenly
 from hpcdual.parallel.job import Job
+from hpcdual.system.sites import Sites
 
 
 def direct_sum(

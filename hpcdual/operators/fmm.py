@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.geometry.sites import Sites
 from hpcdual.geometry.tree import Tree, build_tree, cut_tree, level_bounds
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.multipole.costs import default_leaf_size, operator_depth
@@ -14,6 +13,7 @@ from hpcdual.operators.multipole.near import NearField
 from hpcdual.operators.multipole.plan import Plan
 from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.job import Job
+from hpcdual.system.sites import Sites
 
 
 class FastMultipole:

@@ -4,15 +4,15 @@ import itertools
 
 import numpy as np
 
+from hpcdual.fitting.validation import Predictions
 from hpcdual.geometry.grid import Grid, tensor_points
 from hpcdual.geometry.points import bounding_box
-from hpcdual.gridding.coverage import Coverage
-from hpcdual.gridding.values import grid_array
-from hpcdual.model import Model, predict
+from hpcdual.model.grids.coverage import Coverage
+from hpcdual.model.grids.values import grid_array
+from hpcdual.model.public import Model, predict
+from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.parallel.job import Job
 from hpcdual.report.charts import SEQUENTIAL, WARM, Chart, Figure
-from hpcdual.uncertainty import Uncertainty
-from hpcdual.validation import Predictions
 
 _MOST_COLUMNS = 4
 _PIXELS = {1: (600, 600), 2: (480, 96)}  # Along the longest axis: of the map, and of its uncertainty.

@@ -15,7 +15,7 @@ from hpcdual.parallel.job import Job
 from hpcdual.samplets.assembly import Work, assemble_clusters
 from hpcdual.samplets.basis import Basis
 from hpcdual.samplets.tables import Tables, make_tables
-from hpcdual.settings import SampletSettings
+from hpcdual.system.settings import SampletSettings
 
 _ADVICE = "raise samplets.threshold, lower samplets.moments or samplets.degree, or use fmm with cg"
 
@@ -26,6 +26,13 @@ class Parameters:
     degree: int
     cutoff: float
     threshold: float
+
+    @property
+    def identity(self) -> str:
+        return (
+            f"Parameters(moments={self.moments}, degree={self.degree}, cutoff={self.cutoff}, "
+            f"threshold={self.threshold})"
+        )
 
     @classmethod
     def of(cls, settings: SampletSettings, n: int, dim: int, tolerance: float) -> "Parameters":
@@ -93,7 +100,7 @@ class Compressed:
             job.team,
         )
         self._folder, shape = folder, basis.shape
-        self._identity = fingerprint(basis.points, basis.order, profile.nu, parameters) if folder else ""
+        self._identity = fingerprint(basis.points, basis.order, profile, parameters) if folder else ""
         job.work_in_use.append(self._identity)
         own = range(basis.shares[team.rank], basis.shares[team.rank + 1])
         stored = {number: self._read(number) for number in (*own, *[-1] * team.is_root)}

@@ -9,11 +9,11 @@ import numpy as np
 from hpcdual.geometry.tree import concatenate_ranges
 from hpcdual.native.jit import jit
 from hpcdual.operators.dense import sampled_error
-from hpcdual.operators.system import System
 from hpcdual.parallel.exchange import Exchange
 from hpcdual.samplets.basis import Basis
 from hpcdual.samplets.compression import Compressed, Entries, Parameters, check_size
-from hpcdual.settings import SampletSettings
+from hpcdual.system.linear import System
+from hpcdual.system.settings import SampletSettings
 
 
 def system_basis(system: System, parameters: Parameters) -> Basis:

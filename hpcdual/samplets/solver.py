@@ -10,15 +10,15 @@ from scipy.sparse import coo_array, diags_array, triu
 
 from hpcdual.errors import InputError
 from hpcdual.io.files import fingerprint, format_bytes, require_disk
-from hpcdual.memory import PROCESS
-from hpcdual.operators.system import System
 from hpcdual.samplets.compression import Compressed, Parameters
 from hpcdual.samplets.operator import system_basis
-from hpcdual.settings import SampletSettings
 from hpcdual.solvers.sparse.cholesky import Cholesky, Columns
 from hpcdual.solvers.sparse.ordering import nested_dissection
 from hpcdual.solvers.sparse.storage import load_factor, save_factor
 from hpcdual.solvers.sparse.symbolic import Structure, analyse
+from hpcdual.system.linear import System
+from hpcdual.system.memory import PROCESS
+from hpcdual.system.settings import SampletSettings
 
 _ADVICE = "raise samplets.threshold, use more nodes, or set solver.method to cg"
 
@@ -108,7 +108,7 @@ class SampletInverse:
 
     def __init__(self, compressed: SampletSystem) -> None:
         self._compressed, factor, n = compressed, compressed.factor, compressed.system.n
-        self.nonzeros, self.gain = (
+        self.nonzeros, self.mean_diagonal = (
             int(factor.structure.entries.sum()),
             factor.diagonal_sum(lambda d: d**-2.0) / n,
         )

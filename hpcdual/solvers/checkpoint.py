@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcdual.geometry.sites import Sites
 from hpcdual.io.pieces import read_piece, write_piece
 from hpcdual.solvers.krylov import State
+from hpcdual.system.sites import Sites
 
 _NAME = re.compile(r"solver-(\w+)-(\d+)-(\d+)-(\d+)\.h5")
 

@@ -7,7 +7,7 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpotrf
 
 from hpcdual.kernels.profile import Profile
-from hpcdual.operators.system import System
+from hpcdual.system.linear import System
 
 
 def dense_cholesky(profile: Profile, points: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, float]:
@@ -28,7 +28,7 @@ class DenseInverse:
     def __init__(self, system: System) -> None:
         self._system, self.nonzeros = system, system.n * (system.n + 1) // 2
         self.details: dict[str, Any] = {"method": "dense"}
-        self.gain, jitter, self.details["log_determinant"] = system.team.from_root(self._factorise)
+        self.mean_diagonal, jitter, self.details["log_determinant"] = system.team.from_root(self._factorise)
         self.details["jitter"] = jitter
         if jitter:
             system.job.warn(

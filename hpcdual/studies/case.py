@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from hpcdual.fitting.samples import Samples
 from hpcdual.kernels.families import Kernel
-from hpcdual.operators.system import System
 from hpcdual.parallel.job import Job
-from hpcdual.samples import Samples
-from hpcdual.settings import Methods
+from hpcdual.system.linear import System
+from hpcdual.system.settings import Methods
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from hpcdual.bases.measures import inverse_errors
+from hpcdual.fitting.solve import Solver, Storage
 from hpcdual.footprints.factor import Factor
-from hpcdual.memory import shard_budget
 from hpcdual.parallel.job import Job
-from hpcdual.solve import Solver, Storage
 from hpcdual.studies.case import Case, Result
+from hpcdual.system.memory import shard_budget
 
 
 def lagrange_error(job: Job, case: Case) -> Result:
@@ -16,7 +16,9 @@ def lagrange_error(job: Job, case: Case) -> Result:
     factor = Factor(
         system, case.methods.preconditioner, case.folder, shard_budget(job, system.n, system.dim, 1)
     )
-    errors = inverse_errors(system, factor, factor.transposed, gain=factor.gain, steps=case.power_steps)
+    errors = inverse_errors(
+        system, factor, factor.transposed, mean_diagonal=factor.mean_diagonal, steps=case.power_steps
+    )
     return Result({key: factor.details.get(key) for key in ("radius", "compression_rate")} | errors)
 
 

@@ -6,9 +6,9 @@ from hpcdual.bases import families
 from hpcdual.bases.pair import DualPair
 from hpcdual.errors import InputError
 from hpcdual.geometry.neighbours import nearest_distances
-from hpcdual.operators.system import System
 from hpcdual.parallel.job import Job
 from hpcdual.studies.case import Case, Result
+from hpcdual.system.linear import System
 
 
 def _line(job: Job, case: Case) -> np.ndarray:

@@ -24,7 +24,9 @@ def inverse_error(job: Job, case: Case) -> Result:
     except IndefiniteError as error:
         job.warn(str(error))
         return Result({"note": "indefinite"})
-    errors = inverse_errors(compressed.system, inverse, inverse, gain=inverse.gain, steps=case.power_steps)
+    errors = inverse_errors(
+        compressed.system, inverse, inverse, mean_diagonal=inverse.mean_diagonal, steps=case.power_steps
+    )
     return Result(
         {"compression_rate": inverse.details["compression_rate"], **errors, "flops": inverse.details["flops"]}
     )

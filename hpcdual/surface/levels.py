@@ -13,9 +13,9 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from skimage.measure import marching_cubes
 
 from hpcdual.geometry.grid import Grid, Tile
-from hpcdual.gridding.stored import StoredGrid
-from hpcdual.gridding.values import grid_array
-from hpcdual.model import Model
+from hpcdual.model.grids.stored import StoredGrid
+from hpcdual.model.grids.values import grid_array
+from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
 from hpcdual.surface.mesh import Mesh
 

@@ -8,17 +8,18 @@ import numpy as np
 
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError
-from hpcdual.fitting import fit_model, resolve
+from hpcdual.fitting.fit import fit_model, resolve
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.solve import Storage
 from hpcdual.geometry.grid import Grid
-from hpcdual.gridding.stored import StoredGrid
 from hpcdual.io.files import require_disk, write_json
 from hpcdual.io.grids import write_grid
 from hpcdual.io.pieces import read_piece, write_piece
-from hpcdual.model import Model
+from hpcdual.kernels.families import changed
+from hpcdual.model.grids.stored import StoredGrid
+from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
-from hpcdual.recipe import Recipe
-from hpcdual.samples import Samples
-from hpcdual.solve import Storage
 from hpcdual.tasks.output import summary
 
 
@@ -64,7 +65,7 @@ def choose_parameters(
     if stored := job.team.from_root(lambda: read_piece(path, identity)):
         job.note_resumed("selections", 1)
         kernel, chosen, details = json.loads(stored["selection"].tobytes())
-        return replace(recipe, kernel=recipe.kernel._with(**kernel), **chosen), details
+        return replace(recipe, kernel=changed(recipe.kernel, **kernel), **chosen), details
     recipe, details = resolve(job, samples, recipe)
     if details:
         job.reporter.say(f"chose {recipe.kernel} and regularization {recipe.regularization}")

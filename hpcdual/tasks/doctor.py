@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from hpcdual.errors import HpcdualError, StorageError
-from hpcdual.fitting import fit_model
+from hpcdual.fitting.fit import fit_model
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.solve import Storage
 from hpcdual.io.files import format_bytes, free_space
 from hpcdual.io.pieces import is_intact, write_piece
 from hpcdual.kernels.families import Matern
 from hpcdual.native.jit import cache_root
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import mpi_library
-from hpcdual.recipe import Recipe
-from hpcdual.samples import Samples
-from hpcdual.solve import Storage
 
 
 def _vector_instructions() -> str:

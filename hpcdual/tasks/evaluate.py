@@ -7,10 +7,10 @@ import numpy as np
 
 from hpcdual.errors import InputError
 from hpcdual.io.tables import write_table
-from hpcdual.model import Model, load, predict, predict_gradient
+from hpcdual.model.public import Model, load, predict, predict_gradient
+from hpcdual.model.uncertainty import Uncertainty, predict_std
 from hpcdual.parallel.job import Job
 from hpcdual.tasks.inputs import axis_names, read_targets, value_names
-from hpcdual.uncertainty import Uncertainty, predict_std
 
 
 def _names(model: Model) -> tuple[tuple[str, ...], tuple[str, ...]]:

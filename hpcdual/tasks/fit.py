@@ -7,26 +7,26 @@ import numpy as np
 
 from hpcdual.config.schema import Config
 from hpcdual.errors import ConvergenceError, InputError
-from hpcdual.fitting import failure, prepare
+from hpcdual.fitting.fit import failure, prepare
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.validation import Predictions, assign_folds, cross_validate
 from hpcdual.geometry.grid import Grid
 from hpcdual.geometry.points import bounding_box
 from hpcdual.geometry.sphere import to_space
-from hpcdual.gridding.stored import GridOptions, StoredGrid
 from hpcdual.io.files import fingerprint
 from hpcdual.io.tables import write_table
-from hpcdual.model import Model
+from hpcdual.model.grids.stored import GridOptions, StoredGrid
+from hpcdual.model.public import Model
+from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.native.start import start_compiler
 from hpcdual.parallel.job import Job
-from hpcdual.recipe import Recipe
-from hpcdual.samples import Samples
 from hpcdual.tasks import common
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
 from hpcdual.tasks.inputs import make_recipe, read_samples, read_targets, resolved_config, run_identity
 from hpcdual.tasks.output import Output, holding
 from hpcdual.tasks.request import Request
-from hpcdual.uncertainty import Uncertainty
-from hpcdual.validation import Predictions, assign_folds, cross_validate
 
 
 @dataclass(frozen=True)

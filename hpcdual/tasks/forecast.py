@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcdual import memory
 from hpcdual.errors import InputError
+from hpcdual.fitting.recipe import Recipe, placeholders
+from hpcdual.fitting.samples import Samples
 from hpcdual.footprints.factor import BYTES_PER_ENTRY
 from hpcdual.footprints.plan import Plan, default_neighbors
 from hpcdual.geometry.grid import Grid
 from hpcdual.geometry.points import bounding_box
 from hpcdual.io.files import format_bytes, free_space, require_disk
-from hpcdual.operators.system import System
+from hpcdual.kernels.families import changed
 from hpcdual.parallel.job import Job
-from hpcdual.recipe import Recipe, placeholders
-from hpcdual.samples import Samples
+from hpcdual.system import memory
+from hpcdual.system.linear import System
 from hpcdual.tasks.output import Output
 from hpcdual.tasks.request import Request
 
@@ -43,7 +44,7 @@ def _footprints(job: Job, samples: Samples, recipe: Recipe, *, closely: bool) ->
     if "length_scale" in guesses:
         guesses["length_scale"] = float(np.ptp(bounding_box(samples.positions), axis=0).max()) / 10 or 1.0
     guess = replace(
-        recipe, kernel=recipe.kernel._with(**guesses), regularization=recipe.regularization or 0.0
+        recipe, kernel=changed(recipe.kernel, **guesses), regularization=recipe.regularization or 0.0
     )
     layout = Plan(System(job.alone(), guess.kernel, samples.positions, guess.shift(samples)), settings).layout
     return float(layout.entries.sum()), layout.largest, layout.landmarks.count if layout.landmarks else 0

@@ -8,14 +8,14 @@ import numpy as np
 
 from hpcdual.config.schema import Config, Data, KernelConfig, PerSite, Uniform
 from hpcdual.errors import InputError
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples, list_rows
 from hpcdual.geometry.grid import tensor_points
 from hpcdual.io.dialect import same_name
 from hpcdual.io.files import fingerprint, format_bytes
 from hpcdual.io.tables import Column, Table, find_column, open_table
 from hpcdual.kernels.families import Gaussian, Kernel, Matern
 from hpcdual.parallel.job import Job
-from hpcdual.recipe import Recipe
-from hpcdual.samples import Samples, list_rows
 
 # Keys that change how a run goes but not what it computes, and files, which count by their content.
 _INCIDENTAL = (

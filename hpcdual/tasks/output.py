@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from hpcdual._version import __version__
+from hpcdual import __version__
 from hpcdual.config.loading import dump_config
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError, StorageError

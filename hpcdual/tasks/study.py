@@ -14,15 +14,15 @@ import numpy as np
 
 from hpcdual.config.schema import Config, Study
 from hpcdual.errors import ConvergenceError, InputError
+from hpcdual.fitting.samples import Samples
 from hpcdual.io.files import fingerprint, plain, write_json, write_text
 from hpcdual.io.pieces import read_piece, write_piece
 from hpcdual.io.tables import format_rows
-from hpcdual.kernels.families import Matern
+from hpcdual.kernels.families import Matern, changed, is_resolved
 from hpcdual.parallel.job import Job
-from hpcdual.samples import Samples
-from hpcdual.settings import Methods, validate
 from hpcdual.studies.case import Case, Result
 from hpcdual.studies.catalogue import EXPERIMENTS
+from hpcdual.system.settings import Methods, validate
 from hpcdual.tasks.inputs import make_recipe, read_samples
 from hpcdual.tasks.output import Output, holding, summary
 from hpcdual.tasks.request import Request
@@ -40,7 +40,7 @@ class Sweep:
         self.experiment = EXPERIMENTS[self.study.experiment]
         self.size = config.data.uniform.n if config.data.uniform else len(samples or ())
         recipe = make_recipe(config, 1)
-        if not recipe.kernel._is_resolved or recipe.regularization is None:
+        if not is_resolved(recipe.kernel) or recipe.regularization is None:
             raise InputError("a study needs numbers for kernel.length_scale, kernel.nu and regularization")
         if config.trend not in (None, "none"):
             raise InputError("a study has no trend: remove the key trend")
@@ -119,7 +119,9 @@ class Sweep:
 
         recipe = make_recipe(config, n)
         kernel = (
-            recipe.kernel._with(nu=parameters["nu"]) if isinstance(recipe.kernel, Matern) else recipe.kernel
+            changed(recipe.kernel, nu=parameters["nu"])
+            if isinstance(recipe.kernel, Matern)
+            else recipe.kernel
         )
         folder = config.output / "shards" / self.path(parameters).stem
         amplitude, regularization = recipe.variance or 1.0, recipe.regularization or 0.0

@@ -7,17 +7,18 @@ import numpy as np
 
 from hpcdual.config.schema import Config, Surface
 from hpcdual.errors import ConvergenceError, InputError
-from hpcdual.fitting import failure, prepare
+from hpcdual.fitting.fit import failure, prepare
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples
 from hpcdual.geometry.grid import Grid, tensor_corners
 from hpcdual.geometry.points import bounding_box
-from hpcdual.gridding.stored import GridOptions, StoredGrid
 from hpcdual.io.files import fingerprint
 from hpcdual.io.meshes import Scan, read_scan
-from hpcdual.model import Model
+from hpcdual.kernels.families import changed
+from hpcdual.model.grids.stored import GridOptions, StoredGrid
+from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
-from hpcdual.recipe import Recipe
 from hpcdual.report.page import picture_figure
-from hpcdual.samples import Samples
 from hpcdual.surface.levels import LevelSets, uncrossed_tiles
 from hpcdual.surface.mesh import Mesh, repaired
 from hpcdual.surface.sampling import Distances, Sampling, oriented, sample_cloud, sample_mesh
@@ -141,7 +142,7 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
     )
     recipe = make_recipe(config, len(samples))
     recipe = replace(
-        recipe, kernel=recipe.kernel._with(length_scale=np.multiply(config.kernel.length_scale, size))
+        recipe, kernel=changed(recipe.kernel, length_scale=np.multiply(config.kernel.length_scale, size))
     )
     wanted = config.evaluate
     targets = (

@@ -77,7 +77,7 @@ def our_grid(path: str, model_file: str, tolerance: float) -> dict[str, Any] | N
     """From the model to the values in memory, set-up included, like the peer's."""
     import hpcdual
     from hpcdual.geometry.grid import Grid, tensor_points
-    from hpcdual.gridding.values import grid_array
+    from hpcdual.model.grids.values import grid_array
     from hpcdual.parallel.job import Job
     from hpcdual.parallel.launch import world
 

@@ -6,14 +6,15 @@ import numpy as np
 
 from benchmarks.harness import CORES, show, side, timed
 from benchmarks.problems import Problem, stored
+from hpcdual.kernels.families import profile_of, scaled_for
 
 
 def our_product(path: str, tolerance: float, nu: float = 0.5) -> dict[str, Any] | None:
     import hpcdual
     from hpcdual.operators.fmm import FastMultipole
-    from hpcdual.operators.system import System
     from hpcdual.parallel.job import Job
     from hpcdual.parallel.launch import world
+    from hpcdual.system.linear import System
 
     problem = Problem.load(path)
     with Job(world()).running() as job:
@@ -82,9 +83,9 @@ def stage_rates(path: str, tolerance: float) -> dict[str, Any]:
     from hpcdual.footprints.factor import BYTES_PER_ENTRY, Factor
     from hpcdual.kernels.loops import apply_profile
     from hpcdual.operators.fmm import FastMultipole
-    from hpcdual.operators.system import System
     from hpcdual.parallel.job import Job
-    from hpcdual.settings import PreconditionerSettings
+    from hpcdual.system.linear import System
+    from hpcdual.system.settings import PreconditionerSettings
 
     problem = Problem.load(path)
     with Job().running() as job:
@@ -139,16 +140,16 @@ def root_costs() -> dict[str, Any]:
     from hpcdual.footprints import local
     from hpcdual.footprints.lanczos import lanczos_columns
     from hpcdual.geometry.neighbours import Finder
-    from hpcdual.geometry.sites import Sites
     from hpcdual.parallel.job import Job
+    from hpcdual.system.sites import Sites
 
     kernel = hpcdual.Matern(1.5, 0.1)
     with Job().running() as job:
-        whole = Sites(job.team, kernel._scale(np.random.default_rng(0).random((100_000, 2)))).whole
+        whole = Sites(job.team, scaled_for(kernel, np.random.default_rng(0).random((100_000, 2)))).whole
         finder = Finder(whole.points, whole.keys)
         own = finder.search(whole.points.mean(axis=1, keepdims=True), count=96).indices
         members = local.assemble(own, finder.search(whole.points[:, own], count=1500))
-        problem = kernel._profile, local.Footprints(whole.points, np.full(100_000, 0.1), *members)
+        problem = profile_of(kernel), local.Footprints(whole.points, np.full(100_000, 0.1), *members)
         fast, slow = np.zeros((2, 96 * 1500))
         lanczos = timed(lambda: lanczos_columns(*problem, np.arange(96), fast, tolerance=1e-6), 2)[0] / 96
         eigh = timed(lambda: local.root_columns(*problem, np.arange(6), slow))[0] / 6

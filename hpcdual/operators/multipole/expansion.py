@@ -77,26 +77,26 @@ def offset_codes(offsets: np.ndarray) -> np.ndarray:
     return 2 * np.abs(number) + (number < 0)
 
 
-def _crowds(tree: Tree, dim: int, depth: int) -> np.ndarray:
+def _far_source_counts(tree: Tree, dim: int, depth: int) -> np.ndarray:
     """About how many sources a site meets in the far field of each level."""
-    n, crowds = float(tree.size[0]), np.zeros(depth)
+    n, far_counts = float(tree.size[0]), np.zeros(depth)
     mates = np.bincount(tree.level, tree.size.astype(float) ** 2) / n
     for level in range(2, depth):
         seen = mates[level] * (6**dim - 3**dim) / 2 if level < len(mates) else 0.0
-        crowds[level] = min(max(seen, crowds[level - 1] / 2**dim, 4.0), n)
-    return crowds
+        far_counts[level] = min(max(seen, far_counts[level - 1] / 2**dim, 4.0), n)
+    return far_counts
 
 
-def _probes(dim: int, count: int, crowds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points around a cell of width 1, and their weights. `crowds` runs from its level up to the root."""
+def _probes(dim: int, count: int, far_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points around a cell of width 1, and their weights. `far_counts` runs from its level up to the root."""
     random, points, weights = np.random.default_rng(0), [], []
-    for shell, crowd in enumerate(crowds[crowds > 0]):
+    for shell, far_count in enumerate(far_counts[far_counts > 0]):
         size = max(count // 4**shell, 8 * dim**2)
         on_faces = random.uniform(-1, 1, (dim, size))
         on_faces[np.arange(size) % dim, np.arange(size)] = 1 - 2 * (np.arange(size) // dim % 2)
         depth = (np.arange(size) + 0.5) / size  # Most lie near the inner edge, where the kernel is rough.
         points.append(on_faces * (0.5 + 2.0**shell * (1 + 2 * depth**3)))
-        weights.append(np.sqrt(crowd * 3 * depth**2 / size + 0.05 * crowd / size))
+        weights.append(np.sqrt(far_count * 3 * depth**2 / size + 0.05 * far_count / size))
     return np.hstack(points), np.concatenate(weights)
 
 
@@ -111,12 +111,14 @@ def _rest(squares: np.ndarray, start: int) -> float:
     return float(np.sqrt(rest)) if rest > _NOISE**2 * squares.sum() else 0.0
 
 
-def _order(profile: Profile, dim: int, width: float, crowds: np.ndarray, error: float) -> tuple[int, float]:
+def _order(
+    profile: Profile, dim: int, width: float, far_counts: np.ndarray, error: float
+) -> tuple[int, float]:
     """From the decay of the kernel's Chebyshev coefficients along lines through the cell.
 
     Also returns the error that even the highest order leaves.
     """
-    probes, weights = _probes(dim, 60 * dim**2, crowds)
+    probes, weights = _probes(dim, 60 * dim**2, far_counts)
     lines = np.repeat(np.random.default_rng(1).uniform(-1, 1, (dim, 8)), 32, axis=1)
     lines[0] = np.tile(chebyshev.nodes(32), 8)
     values = weights[:, None] * profile.matrix(probes * width, lines * (width / 2))
@@ -154,14 +156,14 @@ def _graded(kernel: np.ndarray, inverse: np.ndarray, sizes: np.ndarray, error: f
 
 
 def _expansion(
-    profile: Profile, dim: int, width: float, crowds: np.ndarray, tolerance: float, limit: float
+    profile: Profile, dim: int, width: float, far_counts: np.ndarray, tolerance: float, limit: float
 ) -> Expansion | None:
     """None if the highest order or rank leaves an error above `limit`."""
-    order, rest = _order(profile, dim, width, crowds, _ORDER_SHARE * tolerance)
+    order, rest = _order(profile, dim, width, far_counts, _ORDER_SHARE * tolerance)
     if rest > limit:
         return None
     most = min(order**dim, {1: order, 2: 12 * order, 3: 7 * order**2 // 2}[dim])
-    probes, weights = _probes(dim, max(4 * most, 64), crowds)
+    probes, weights = _probes(dim, max(4 * most, 64), far_counts)
     grid = chebyshev.tensor_nodes(order, dim) * (width / 2)
     field = weights[:, None] * profile.matrix(probes * width, grid)
     chosen, factor, rest = _skeleton(field, most, _SKELETON_SHARE * tolerance)
@@ -170,7 +172,7 @@ def _expansion(
     factor /= factor[np.arange(len(chosen)), chosen][:, None]
     grading, skeleton = np.triu(factor[:, chosen]), grid[:, chosen]
     inverse = solve_triangular(grading, np.eye(len(chosen)))
-    sizes, error = np.sqrt(crowds[0]) * (factor**2).mean(axis=1), _TRANSLATION_SHARE * tolerance
+    sizes, error = np.sqrt(far_counts[0]) * (factor**2).mean(axis=1), _TRANSLATION_SHARE * tolerance
     far = [
         _graded(profile.matrix(skeleton + width * offset[:, None], skeleton).T, inverse, sizes, error)
         if np.abs(offset).max() > 1
@@ -201,21 +203,21 @@ def build_expansions(
 
     def plan() -> tuple[np.ndarray, float, float]:
         assert sources is not None
-        crowds, n = _crowds(sources, cube.dim, depth), float(sources.size[0])
+        far_counts, n = _far_source_counts(sources, cube.dim, depth), float(sources.size[0])
         reach = profile.reach(_REACH_SHARE * tolerance / np.sqrt(n))
         # Only the sources a little beyond the reach count, and those of one level outnumber them.
         level = int(np.floor(np.log2(cube.width / reach)))
-        crowd = crowds[min(level + 1, depth - 1)] if level >= 2 and depth > 2 else n
-        return crowds, profile.reach(_REACH_SHARE * tolerance / np.sqrt(crowd)), tolerance
+        far_count = far_counts[min(level + 1, depth - 1)] if level >= 2 and depth > 2 else n
+        return far_counts, profile.reach(_REACH_SHARE * tolerance / np.sqrt(far_count)), tolerance
 
-    crowds, reach, accuracy = job.team.from_root(plan)
-    widths = cube.width / 2.0 ** np.arange(len(crowds))
-    needed = [level for level in range(2, len(crowds)) if widths[level] < reach]
-    crowds[: needed[0] if needed else 0] = 0
-    limit = accuracy if crowds.max(initial=0) <= _MOST_DIRECT else np.inf
+    far_counts, reach, accuracy = job.team.from_root(plan)
+    widths = cube.width / 2.0 ** np.arange(len(far_counts))
+    needed = [level for level in range(2, len(far_counts)) if widths[level] < reach]
+    far_counts[: needed[0] if needed else 0] = 0
+    limit = accuracy if far_counts.max(initial=0) <= _MOST_DIRECT else np.inf
 
     def build(level: int) -> tuple[int, Expansion | None]:
-        return level, _expansion(profile, cube.dim, widths[level], crowds[level::-1], accuracy, limit)
+        return level, _expansion(profile, cube.dim, widths[level], far_counts[level::-1], accuracy, limit)
 
     shares = job.team.all_gather(job.map(build, needed[job.team.rank :: job.team.size]))
     built = dict(itertools.chain(*shares))

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcdual.geometry.sites import Sites
 from hpcdual.geometry.tree import Tree, concatenate_ranges, level_bounds
 from hpcdual.operators.multipole.expansion import Expansions
 from hpcdual.operators.multipole.interactions import Interactions, find_interactions
 from hpcdual.operators.multipole.translation import group_by
 from hpcdual.parallel.exchange import split_by_cost
+from hpcdual.system.sites import Sites
 
 
 @dataclass(frozen=True)

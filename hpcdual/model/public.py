@@ -12,19 +12,19 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcdual._version import __version__
+from hpcdual import __version__
 from hpcdual.errors import InputError
 from hpcdual.geometry import sphere
 from hpcdual.geometry.points import as_points, bounding_box
 from hpcdual.geometry.polynomials import DEGREES, Polynomials
 from hpcdual.io.files import plain, write_bytes
-from hpcdual.kernels.families import Gaussian, Kernel, Matern
+from hpcdual.kernels.families import Gaussian, Kernel, Matern, metric_of, profile_of, scaled_for
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.field import Sources, field_at
 from hpcdual.parallel.job import Job
 
 if TYPE_CHECKING:
-    from hpcdual.uncertainty import Uncertainty
+    from hpcdual.model.uncertainty import Uncertainty
 
 FORMAT, VERSION = "hpcdual-model", 1
 
@@ -124,7 +124,7 @@ class Model:
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         """(n, d) in the user's units as the kernel's coordinates (d, n), about the middle of the sites."""
-        return self.kernel._scale(self._positions(points) - self._trend.centre)
+        return scaled_for(self.kernel, self._positions(points) - self._trend.centre)
 
     def _sources(self) -> Sources:
         return Sources(self._scaled(self.points), self.coefficients.reshape(len(self.points), -1).T)
@@ -141,7 +141,7 @@ class Model:
 
     @functools.cached_property
     def _uncertainty(self) -> "Uncertainty":
-        from hpcdual.uncertainty import Uncertainty
+        from hpcdual.model.uncertainty import Uncertainty
 
         with Job().running() as job:
             return Uncertainty(job, self)
@@ -153,7 +153,7 @@ def predict(job: Job, model: Model, points: np.ndarray, tolerance: float | None 
     problem = team.on_root(
         lambda: (model._sources(), model._scaled(points), model._field_tolerance(tolerance))
     )
-    values = field_at(job, team.from_root(lambda: model.kernel._profile), *(problem or (None,) * 3))
+    values = field_at(job, team.from_root(lambda: profile_of(model.kernel)), *(problem or (None,) * 3))
     return team.on_root(lambda: (values + model._trend(model._positions(points))).T)
 
 
@@ -179,13 +179,13 @@ def predict_gradient(
     def combine() -> np.ndarray:
         targets, positions = model._scaled(points), model._positions(points)
         parts = sums.reshape(len(model._spread), len(targets) + 1, len(points))
-        gradient = (targets * parts[:, :1] - parts[:, 1:]).transpose(2, 0, 1) @ model.kernel._metric(
-            len(targets)
+        gradient = (targets * parts[:, :1] - parts[:, 1:]).transpose(2, 0, 1) @ metric_of(
+            model.kernel, len(targets)
         )
         gradient += np.stack([model._trend(positions, axis).T for axis in range(len(targets))], axis=2)
         return gradient @ sphere.jacobian(points) if model.geographic else gradient
 
-    profile = team.from_root(lambda: Profile(model.kernel._profile.nu, slope=True))
+    profile = team.from_root(lambda: Profile(profile_of(model.kernel).nu, slope=True))
     sums = field_at(job, profile, *(team.on_root(problem) or (None,) * 3))
     return team.on_root(combine)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from hpcdual.geometry.grid import Grid, Tile, tensor_points
 from hpcdual.geometry.points import bounding_box
-from hpcdual.model import Model
+from hpcdual.kernels.families import metric_of, profile_of
+from hpcdual.model.public import Model
 from hpcdual.operators.field import Box, Field, grid_field, scattered_field
 from hpcdual.operators.multipole.costs import is_direct
 from hpcdual.parallel.exchange import split_by_cost
@@ -32,7 +33,7 @@ class GridValues:
                 model, points=model.points[:0], coefficients=model.coefficients[:0], regularization=0.0
             )
         )
-        self._model, profile = light, light.kernel._profile
+        self._model, profile = light, profile_of(light.kernel)
         sources, accuracy = (
             team.on_root(lambda: model._sources()),
             team.from_root(lambda: model._field_tolerance(tolerance)),
@@ -57,7 +58,7 @@ class GridValues:
                 job, profile, sources, whole, grid.size, accuracy, lambda rank: region(shares[rank])
             )
         else:
-            scales, centre = light.kernel._metric(len(grid.shape)).diagonal(), light._trend.centre
+            scales, centre = metric_of(light.kernel, len(grid.shape)).diagonal(), light._trend.centre
             self._scaled_axes = [
                 (axis - middle) * scale
                 for axis, middle, scale in zip(self._axes, centre, scales, strict=True)
@@ -83,7 +84,7 @@ class GridValues:
         points = tensor_points(tile.cut(self._axes)).T
         values = model._trend(model._positions(points))
         if self._field is None:
-            values += model.kernel._profile.sum(model._scaled(points), *self._sources)
+            values += profile_of(model.kernel).sum(model._scaled(points), *self._sources)
         elif self._scaled_axes:
             values += self._field.on_grid(tile.cut(self._scaled_axes)).reshape(values.shape)
         else:

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.methods import make_operator
-from hpcdual.operators.system import System
-from hpcdual.settings import Methods
+from hpcdual.fitting.methods import make_operator
+from hpcdual.system.linear import System
+from hpcdual.system.settings import Methods
 
 _TIGHTEST = 1e-14
 _ROUGH_FROM = 20_000  # Sites.
 _ROUGH_ERROR = 4e-3  # Of the system's small eigenvalues: about what one correction leaves of the residual.
 # The ratio of the tolerances from which a second operator pays. In fewer dimensions digits are cheap, and
-# the iterations that corrections add would eat the gain.
+# the iterations that corrections add would eat the saving.
 _ROUGHER = {3: 30.0}
 
 
@@ -49,12 +49,12 @@ class Products:
             del self._operator  # Its memory is needed for the next.
             self._build(self.tolerance * factor)
 
-    def rough(self, gain: float) -> "Products | None":
-        """For the steps of CG, where that is much cheaper. `gain` is the preconditioner's.
+    def rough(self, mean_diagonal: float) -> "Products | None":
+        """For the steps of CG, where that is much cheaper. `mean_diagonal` is the preconditioner's.
 
         The paper's preconditioners keep plain CG, whose iterations it counts.
         """
-        system, methods, tolerance = self._system, self._methods, _rounded(_ROUGH_ERROR / gain)
+        system, methods, tolerance = self._system, self._methods, _rounded(_ROUGH_ERROR / mean_diagonal)
         pays = (
             (methods.solver_method, methods.preconditioner.method) == ("cg", "multiscale")
             and (methods.operator.method, methods.operator.tolerance) == ("fmm", None)

@@ -8,28 +8,28 @@ import numpy as np
 from hpcdual.errors import InputError
 from hpcdual.footprints.factor import Factor
 from hpcdual.io.files import format_bytes
-from hpcdual.memory import shard_budget
 from hpcdual.operators import Operator
 from hpcdual.operators.dense import Dense
 from hpcdual.operators.fmm import FastMultipole
-from hpcdual.operators.system import System
-from hpcdual.settings import Methods
+from hpcdual.system.linear import System
+from hpcdual.system.memory import shard_budget
+from hpcdual.system.settings import Methods
 
 _DENSE_PRODUCTS_UP_TO = 10**12  # Kernel values a core, for one product: about a quarter of an hour.
 
 
 class Preconditioner(Protocol):
-    """x ↦ Mx ≈ (A + Λ)⁻¹x. `gain` estimates M's mean diagonal entry."""
+    """x ↦ Mx ≈ (A + Λ)⁻¹x. `mean_diagonal` estimates M's mean diagonal entry."""
 
     nonzeros: int
-    gain: float
+    mean_diagonal: float
     details: dict[str, Any]
 
     def __call__(self, x: np.ndarray) -> np.ndarray: ...
 
 
 class _Identity:
-    nonzeros, gain, details = 0, 1.0, {"method": "none"}
+    nonzeros, mean_diagonal, details = 0, 1.0, {"method": "none"}
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return x.copy()

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpcdual.fitting.samples import Samples
 from hpcdual.kernels.families import Kernel
-from hpcdual.samples import Samples
-from hpcdual.settings import Methods
+from hpcdual.system.settings import Methods
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,11 @@ from hpcdual.footprints.local import Footprints, assemble, newton_columns
 from hpcdual.geometry.neighbours import Finder, Neighbours
 from hpcdual.geometry.polynomials import Polynomials
 from hpcdual.geometry.tree import Ordered
-from hpcdual.model import Model
-from hpcdual.operators.system import System
+from hpcdual.kernels.families import profile_of
+from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
-from hpcdual.settings import PreconditionerSettings
+from hpcdual.system.linear import System
+from hpcdual.system.settings import PreconditionerSettings
 
 _NEIGHBORS = {1: 40, 2: 64}
 _NEIGHBORS_BEYOND = 96
@@ -94,7 +95,7 @@ class Uncertainty:
         points, shift = (np.ascontiguousarray(np.hstack(arrays)) for arrays in zip(*parts, strict=True))
         columns = np.empty((len(near), len(members) // len(near)))
         newton_columns(
-            self._model.kernel._profile,
+            profile_of(self._model.kernel),
             Footprints(points, shift, offsets, members),
             np.arange(len(near)),
             columns.ravel(),

@@ -8,14 +8,15 @@ import numpy as np
 
 from hpcdual.errors import StorageError
 from hpcdual.geometry.grid import Grid, Tile, tensor_points
-from hpcdual.gridding.coverage import Coverage
-from hpcdual.gridding.values import TILE_EDGES, GridValues, deal_tiles
 from hpcdual.io.files import fingerprint
 from hpcdual.io.pieces import read_piece, write_piece
-from hpcdual.model import Model
+from hpcdual.kernels.families import profile_of
+from hpcdual.model.grids.coverage import Coverage
+from hpcdual.model.grids.values import TILE_EDGES, GridValues, deal_tiles
+from hpcdual.model.public import Model
+from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.operators.field import field_directly
 from hpcdual.parallel.job import Job
-from hpcdual.uncertainty import Uncertainty
 
 _PROBES = 256
 
@@ -118,7 +119,7 @@ class StoredGrid:
         table = job.team.on_root(lambda: np.vstack(probes)[:: -(-len(probes) // (2 * _PROBES))])
         problem = job.team.on_root(lambda: (model._sources(), model._scaled(table[:, :dim])))
         exact = field_directly(
-            job, job.team.from_root(lambda: model.kernel._profile), *(problem or (None, None))
+            job, job.team.from_root(lambda: profile_of(model.kernel)), *(problem or (None, None))
         )
 
         def compare() -> dict[str, float]:

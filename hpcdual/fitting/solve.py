@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from hpcdual.fitting.methods import Preconditioner, make_preconditioner
+from hpcdual.fitting.products import Products
 from hpcdual.io.files import fingerprint
-from hpcdual.methods import Preconditioner, make_preconditioner
 from hpcdual.operators.dense import exact_rows
-from hpcdual.operators.system import System
-from hpcdual.products import Products
-from hpcdual.settings import Methods
 from hpcdual.solvers.checkpoint import Checkpoints
 from hpcdual.solvers.constraint import Constraint
 from hpcdual.solvers.correction import Corrector
 from hpcdual.solvers.krylov import State, conjugate_gradients, gmres
 from hpcdual.solvers.spectrum import extreme_eigenvalues, spectral_norm
+from hpcdual.system.linear import System
+from hpcdual.system.settings import Methods
 
 _SAMPLED_ROWS = 500
 _MARGIN = 0.9  # Of the tolerance, for the solver; the rest is for the operator.
@@ -72,12 +72,12 @@ class Solver:
         """Large coefficients amplify the operator's error, and one preconditioner step tells their size."""
         system = self._system
         sizes = system.team.norm(self._precondition(self._projected))
-        gain = preconditioner.gain
+        mean_diagonal = preconditioner.mean_diagonal
         if self._methods.preconditioner.method == "none" and self._methods.solver_method in ("cg", "gmres"):
-            gain = 1 / max(system.least_shift, 1e-5)
-            sizes = sizes * gain
+            mean_diagonal = 1 / max(system.least_shift, 1e-5)
+            sizes = sizes * mean_diagonal
         wanted = np.min(0.2 * self._targets[sizes > 0] / sizes[sizes > 0], initial=1e-5)
-        return float(min(wanted, 0.05 / gain))
+        return float(min(wanted, 0.05 / mean_diagonal))
 
     def _checkpoints(self, values_identity: str) -> Checkpoints | None:
         if self._storage.checkpoints is None:
@@ -161,7 +161,7 @@ class Solver:
         # A matrix that is singular to rounding would break the iteration, so it gets the jitter too.
         jitter = preconditioner.details.get("jitter", 0.0)
         product = self._product = Products(system, methods, tolerance, jitter=jitter, folder=shards)
-        rough = self._rough = product.rough(preconditioner.gain)
+        rough = self._rough = product.rough(preconditioner.mean_diagonal)
         project = self._constraint.project
         self._corrector = Corrector(rough, product, rough.tolerance, project, self._right) if rough else None
         return preconditioner, state, checkpoints

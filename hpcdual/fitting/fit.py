@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 
 from hpcdual.errors import InputError
+from hpcdual.fitting.methods import check_feasible
+from hpcdual.fitting.recipe import Recipe, placeholders
+from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.solve import Solver, Storage
 from hpcdual.geometry.polynomials import DEGREES, Polynomials
 from hpcdual.io.files import fingerprint
-from hpcdual.methods import check_feasible
-from hpcdual.model import Model
-from hpcdual.operators.system import System
+from hpcdual.kernels.families import changed, is_resolved, metric_of
+from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
-from hpcdual.recipe import Recipe, placeholders
-from hpcdual.samples import Samples
-from hpcdual.settings import Methods
-from hpcdual.solve import Solver, Storage
+from hpcdual.system.linear import System
+from hpcdual.system.settings import Methods
 
 
 def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
@@ -30,7 +31,7 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
             raise InputError("geographic data take one kernel.length_scale, in kilometres, and no anisotropy")
     if samples.noise is not None and samples.values.shape[1] > 1:
         raise InputError("noise belongs to one value column: fit the columns one by one")
-    recipe.kernel._with(**placeholders(recipe.kernel))._metric(dim)
+    metric_of(changed(recipe.kernel, **placeholders(recipe.kernel)), dim)
     check_feasible(len(samples), dim, recipe.methods, job.memory, job.team.size * job.threads)
     if not isinstance(recipe.kernel.length_scale, tuple):
         samples.warn_if_stretched(job)
@@ -44,9 +45,9 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
 def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[str, Any]]:
     """The recipe with numbers for all that was left open, and how they were found. Collective."""
     noisy = job.team.from_root(lambda: samples.noise is not None)
-    if recipe.kernel._is_resolved and recipe.regularization is not None and (recipe.variance or not noisy):
+    if is_resolved(recipe.kernel) and recipe.regularization is not None and (recipe.variance or not noisy):
         return recipe, {}
-    from hpcdual.selection.search import select
+    from hpcdual.fitting.selection.search import select
 
     with job.stage("select"):
         return select(job, samples, recipe)

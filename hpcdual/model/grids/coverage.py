@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcdual.geometry.neighbours import Finder
 from hpcdual.geometry.tree import Ordered
-from hpcdual.model import Model
+from hpcdual.model.public import Model
 
 
 class Coverage:

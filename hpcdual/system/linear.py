@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcdual.geometry.sites import Sites
 from hpcdual.io.files import fingerprint
-from hpcdual.kernels.families import Kernel
+from hpcdual.kernels.families import Kernel, metric_of, profile_of, scaled_for
 from hpcdual.parallel.job import Job
+from hpcdual.system.sites import Sites
 
 
 class System:
@@ -22,8 +22,10 @@ class System:
         regularization: float | np.ndarray,
         origin: np.ndarray | None = None,
     ) -> None:
-        self.job, self.team, self.kernel, self.profile = job, job.team, kernel, kernel._profile
-        scaled = job.team.on_root(lambda: kernel._scale(points - (points[0] if origin is None else origin)))
+        self.job, self.team, self.kernel, self.profile = job, job.team, kernel, profile_of(kernel)
+        scaled = job.team.on_root(
+            lambda: scaled_for(kernel, points - (points[0] if origin is None else origin))
+        )
         self.sites = Sites(job.team, scaled)
         self.n, self.dim = self.sites.n, self.sites.dim
         self._given = (
@@ -31,7 +33,7 @@ class System:
         )
         self.shift = self.sites.scatter(self._given)
         self.least_shift = float(-self.team.max(-self.shift.min(initial=np.inf)))
-        self.metric = kernel._metric(self.dim)
+        self.metric = metric_of(kernel, self.dim)
 
     @functools.cached_property
     def whole_shift(self) -> np.ndarray:
@@ -45,7 +47,7 @@ class System:
 
         def identify() -> str:
             whole = self.sites.whole
-            return fingerprint(whole.points, whole.order, self.whole_shift, self.profile.nu)
+            return fingerprint(whole.points, whole.order, self.whole_shift, self.profile)
 
         return self.team.from_root(identify)
 

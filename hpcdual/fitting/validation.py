@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcdual.errors import ConvergenceError, InputError
-from hpcdual.fitting import failure, fit_model
+from hpcdual.fitting.fit import failure, fit_model
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.solve import Storage
 from hpcdual.geometry.points import bounding_box
-from hpcdual.model import predict
+from hpcdual.model.public import predict
+from hpcdual.model.uncertainty import Uncertainty, predict_std
 from hpcdual.parallel.job import Job
-from hpcdual.recipe import Recipe
-from hpcdual.samples import Samples
-from hpcdual.solve import Storage
-from hpcdual.uncertainty import Uncertainty, predict_std
 
 _MOST_INTERVALS = 4000  # In each fold. That many fix the coverage to 0.2%.
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.selection.likelihood import Columns, Score, Trial, sample_columns, score
 from hpcdual.geometry.points import bounding_box
 from hpcdual.geometry.polynomials import DEGREES, Polynomials
-from hpcdual.kernels.families import Matern, lengths_and_rotation
+from hpcdual.kernels.families import Matern, changed, lengths_and_rotation, metric_of
 from hpcdual.parallel.job import Job
-from hpcdual.recipe import Recipe
-from hpcdual.samples import Samples
-from hpcdual.selection.likelihood import Columns, Score, Trial, sample_columns, score
 
 _NU_RANGE = 0.2, 4.0
 _LONGEST = 10.0  # Diameters of the data. The likelihood hardly changes beyond, but the conditioning does.
@@ -49,7 +49,7 @@ class _Search:
         self.informative = self.n_values > 0 and self.n >= _FEWEST + len(trend) and self.extents.any()
         self.base = np.eye(self.dim) / (np.linalg.norm(self.extents) or 1.0)
         if not isinstance(kernel.length_scale, str):
-            self.base = Matern(0.5, kernel.length_scale, kernel.rotation)._metric(self.dim)
+            self.base = metric_of(Matern(0.5, kernel.length_scale, kernel.rotation), self.dim)
         self.evaluations = self.sampled = 0
 
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -156,7 +156,7 @@ class _Search:
             "evaluations": self.evaluations,
             "anisotropic": anisotropic,
         }
-        chosen: dict[str, Any] = {"kernel": kernel._with(**changes)}
+        chosen: dict[str, Any] = {"kernel": changed(kernel, **changes)}
         if trial.variance and self._free_variance:
             chosen["variance"] = _rounded(trial.variance * self._unit)
         if self._recipe.regularization is None:

@@ -1,0 +1,1 @@
+"""The linear system as the methods see it: its distributed sites, its options and its memory."""
