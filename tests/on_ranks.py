@@ -12,7 +12,7 @@ from hpcdual.geometry.grid import Grid
 from hpcdual.model.grids.values import grid_array
 from hpcdual.model.public import predict, predict_gradient
 from hpcdual.operators.multipole.costs import BUILDING
-from hpcdual.parallel import team
+from hpcdual.parallel import wire
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import world
 
@@ -101,7 +101,7 @@ def evaluation(comm):
 
 if __name__ == "__main__":
     communicator = world()
-    team.CHUNK_BYTES = 4096  # Almost every message is cut, as those above 2 GiB are.
+    wire.CHUNK_BYTES = 4096  # Almost every message is cut, as those above 2 GiB are.
     plan.SEND_ALL_UP_TO = products._ROUGH_FROM = 0
     products._ROUGHER[2] = 10
     BUILDING.update(dict.fromkeys(BUILDING, 0))

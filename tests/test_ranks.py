@@ -43,3 +43,8 @@ def test_bad_input_ends_all_ranks_with_one_message(project):
     done = launch(3, "-m", "hpcdual", "run", project.write(data={"file": "none.csv"}))
     assert (done.returncode, done.stderr.count("no such file"), "Traceback" in done.stderr) == (2, 1, False)
     assert not project.output.exists()
+
+
+def test_collectives_mean_what_they_say():
+    done = launch(4, Path(__file__).with_name("ranks_collectives.py"))
+    assert done.returncode == 0, done.stderr

@@ -12,6 +12,7 @@ from hpcdual.errors import InputError
 from hpcdual.geometry.points import as_points
 from hpcdual.kernels.families import Kernel
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import Runs
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Auto, Bytes, Natural, NonNegative, Positive, Section, Trend, validate
 
@@ -57,4 +58,4 @@ def make_system(job: Job, points: np.ndarray, kernel: Kernel, regularization: fl
     shift = validate(Arguments, {"regularization": regularization}).regularization
     if isinstance(shift, str):
         raise InputError("regularization must be a number here; only `fit` chooses it")
-    return System(job, check_kernel(kernel), points, shift)
+    return System(job, check_kernel(kernel), points[Runs.even(job.team, len(points)).own], shift)

@@ -17,6 +17,7 @@ from hpcdual.api.calls import as_sites, make_system, python_job
 from hpcdual.errors import InputError
 from hpcdual.geometry.points import as_columns
 from hpcdual.kernels.families import Kernel
+from hpcdual.parallel.runs import Runs
 from hpcdual.samplets.basis import Basis
 from hpcdual.samplets.compression import Parameters, check_size, symmetric
 from hpcdual.samplets.powers import Powers
@@ -43,7 +44,7 @@ class SampletBasis:
                 validate(SampletSettings, {"moments": moments, "degree": 1}), len(sites), sites.shape[1], 1.0
             )
             check_size(job, len(sites), sites.shape[1], parameters)
-            ordered = Sites(job.team, (sites - sites[0]).T)
+            ordered = Sites(job.team, (sites - sites[0])[Runs.even(job.team, len(sites)).own].T)
             self._adopt(
                 Basis(job, job.team.on_root(lambda: ordered.whole.points), parameters.moments), ordered
             )

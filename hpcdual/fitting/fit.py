@@ -14,6 +14,7 @@ from hpcdual.io.files import fingerprint
 from hpcdual.kernels.families import changed, is_resolved, metric_of
 from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import held_by_root
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Methods
 
@@ -57,14 +58,12 @@ def fit_model(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -> t
     """Collective. Rank 0 gives prepared samples and gets the model; all ranks get its `info`."""
     team = job.team
     with job.stage("partition"):
-        positions, shift = team.on_root(lambda: (samples.positions, recipe.shift(samples))) or (
-            np.empty(0),
-            0.0,
-        )
+        positions = held_by_root(team, lambda: samples.positions)
+        shift = recipe.shift(samples) if team.is_root else np.zeros(0)
         system = System(job, recipe.kernel, positions, shift)
         basis = team.on_root(lambda: Polynomials.orthonormal(positions, DEGREES[recipe.trend]))
-        right = system.sites.scatter(team.on_root(lambda: samples.values.T))
-        constraints = system.sites.scatter(team.on_root(lambda: basis(positions)))
+        right = system.sites.scatter(held_by_root(team, lambda: samples.values.T, 1))
+        constraints = system.sites.scatter(held_by_root(team, lambda: basis(positions), 1))
         identity = (
             team.from_root(lambda: fingerprint(samples.values, recipe.trend)) if storage.checkpoints else ""
         )

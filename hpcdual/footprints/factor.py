@@ -15,7 +15,8 @@ from hpcdual.footprints.local import SMALLEST_PIVOT
 from hpcdual.footprints.plan import Layout, Plan
 from hpcdual.io.files import fingerprint, format_bytes, require_disk
 from hpcdual.io.pieces import is_intact, read_piece, write_piece
-from hpcdual.parallel.exchange import Exchange, split_by_cost
+from hpcdual.parallel.exchange import Exchange
+from hpcdual.parallel.runs import split_by_cost
 from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
 

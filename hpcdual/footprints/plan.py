@@ -9,7 +9,7 @@ from hpcdual.errors import InputError
 from hpcdual.footprints.landmarks import Landmarks, choose_landmarks
 from hpcdual.geometry.neighbours import Finder, nearest_distances
 from hpcdual.geometry.ordering import coarse_to_fine, search_radii
-from hpcdual.parallel.exchange import split_by_cost
+from hpcdual.parallel.runs import split_by_cost
 from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
 

@@ -6,9 +6,9 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
@@ -60,6 +60,14 @@ def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(plain(value), indent=2) + "\n")
 
 
+class Streamed(NamedTuple):
+    """An array that comes in pieces, in C order."""
+
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    pieces: Iterable[np.ndarray]
+
+
 def _spelling(value: Any) -> str:
     """Python's own types as Python writes them, and any other object by its `identity`."""
     if isinstance(value, dict):
@@ -82,9 +90,10 @@ def fingerprint(*parts: Any) -> str:
     """
     digest = xxhash.xxh3_128()
     for part in parts:
-        if isinstance(part, np.ndarray):
+        if isinstance(part, np.ndarray | Streamed):
             digest.update(f"{part.dtype}{part.shape}".encode())
-            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+            for piece in part.pieces if isinstance(part, Streamed) else [part]:
+                digest.update(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
         else:
             digest.update(f"<{_spelling(part)}>".encode())
     return digest.hexdigest()

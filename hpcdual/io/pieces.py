@@ -2,9 +2,12 @@
 
 The first 512 bytes, HDF5's user block, hold one line: the format, its version, the fingerprint of all
 that the piece depends on, and a checksum of the rest. HDF5 never sees a file that fails the check.
+Versions 1 and 2 differ only in how the fingerprints of large arrays are made; see `identity`.
 """
 
+import contextlib
 import io
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -14,25 +17,47 @@ import xxhash
 
 from hpcdual.io.files import write_bytes
 
-FORMAT, VERSION = "hpcdual-piece", 1
+FORMAT, VERSION = "hpcdual-piece", 2
 _HEADER = 512
 
 
-def _header(fingerprint: str, body: memoryview) -> bytes:
-    return f"{FORMAT} {VERSION} {fingerprint} {xxhash.xxh3_128_hexdigest(body)}\n".encode().ljust(
-        _HEADER, b"\0"
-    )
+class FirstVersion(str):
+    """A fingerprint as version 1 makes it. The pieces that complete such work are of that version too."""
+
+
+def _version(fingerprint: str) -> int:
+    return 1 if isinstance(fingerprint, FirstVersion) else VERSION
+
+
+def _header(fingerprint: str, body: memoryview, version: int) -> bytes:
+    line = f"{FORMAT} {version} {fingerprint} {xxhash.xxh3_128_hexdigest(body)}\n"
+    return line.encode().ljust(_HEADER, b"\0")
+
+
+def _stated_version(header: bytes) -> int | None:
+    return next((k for k in (1, VERSION) if header.startswith(f"{FORMAT} {k} ".encode())), None)
+
+
+def first_version_names(folder: Path) -> set[str]:
+    """The starts of the fingerprints, as file names hold them, that a folder has version 1 pieces of."""
+    versions: dict[str, int | None] = {}
+    for path in folder.glob("*.h5"):
+        match = re.fullmatch(r"(?:[a-z]+-)?([0-9a-f]{12})(?:-.*)?", path.stem)
+        if match and not versions.get(match[1]):
+            with contextlib.suppress(OSError), open(path, "rb") as file:
+                versions[match[1]] = _stated_version(file.read(_HEADER))
+    return {name for name, version in versions.items() if version == 1}
 
 
 def write_piece(path: Path, fingerprint: str, arrays: Mapping[str, np.ndarray]) -> None:
     """HDF5 writes to memory, since it does not recover from a full disk."""
     image = io.BytesIO()
     with h5py.File(image, "w", userblock_size=_HEADER) as file:
-        file.attrs.update(format=FORMAT, format_version=VERSION, fingerprint=fingerprint)
+        file.attrs.update(format=FORMAT, format_version=_version(fingerprint), fingerprint=fingerprint)
         for name, array in arrays.items():
             file.create_dataset(name, data=array)
     content = image.getbuffer()
-    content[:_HEADER] = _header(fingerprint, content[_HEADER:])
+    content[:_HEADER] = _header(fingerprint, content[_HEADER:], _version(fingerprint))
     write_bytes(path, content)
 
 
@@ -44,7 +69,9 @@ def _checked(path: Path, fingerprint: str) -> np.ndarray | None:
         content = np.fromfile(path, np.uint8)
     except OSError:
         return None
-    return content if content[:_HEADER].tobytes() == _header(fingerprint, content[_HEADER:].data) else None
+    header = content[:_HEADER].tobytes()
+    version = _stated_version(header) or VERSION
+    return content if header == _header(fingerprint, content[_HEADER:].data, version) else None
 
 
 def is_intact(path: Path, fingerprint: str) -> bool:

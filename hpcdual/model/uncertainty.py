@@ -21,6 +21,7 @@ from hpcdual.geometry.tree import Ordered
 from hpcdual.kernels.families import profile_of
 from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import held_by_root
 from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
 
@@ -39,16 +40,20 @@ class _Coarse:
 
 def _coarse_part(job: Job, model: Model) -> _Coarse:
     team = job.team
-    positions = team.on_root(lambda: model._positions(model.points))
+    positions = held_by_root(team, lambda: model._positions(model.points))
     shift = model.regularization if team.is_root else 0.0
     system = System(
-        job, team.from_root(lambda: model.kernel), positions, shift, team.on_root(lambda: model._trend.centre)
+        job,
+        team.from_root(lambda: model.kernel),
+        positions,
+        shift,
+        team.from_root(lambda: model._trend.centre),
     )
     # On a line, the nearest of very many landmarks would be too close together to show a slope.
     count = min(system.n, 150 if system.dim == 1 else max(affordable_landmarks(system.n), 750))
     factor = Factor(system, PreconditionerSettings(landmarks=count))
     basis = team.from_root(lambda: Polynomials.orthonormal(positions, model._trend.degree))
-    functions = system.sites.scatter(team.on_root(lambda: basis(positions)))
+    functions = system.sites.scatter(basis(positions))
     values, vectors = np.linalg.eigh(team.dot(factor(functions)[:, None], functions))
     whitening = (vectors / np.sqrt(np.maximum(values, 1e-300))).T
     assert factor.coarse and factor.layout.landmarks

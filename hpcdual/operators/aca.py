@@ -14,8 +14,9 @@ from hpcdual.native.simd import WIDE
 from hpcdual.operators.dense import sampled_error
 from hpcdual.operators.multipole.expansion import Expansions
 from hpcdual.operators.multipole.plan import Plan
-from hpcdual.parallel.exchange import Exchange, split_by_cost
+from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import split_by_cost
 from hpcdual.system.sites import Sites
 
 _LEAF_SIZE = {1: 48, 2: 96, 3: 160}

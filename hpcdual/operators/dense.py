@@ -6,8 +6,8 @@ import numpy as np
 
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators import LinearMap
-from hpcdual.parallel.exchange import split_evenly
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import split_evenly
 from hpcdual.system.sites import Sites
 
 

@@ -16,8 +16,8 @@ from hpcdual.operators.multipole.hierarchy import FarField, Hierarchy
 from hpcdual.operators.multipole.interactions import find_interactions
 from hpcdual.operators.multipole.near import NearField
 from hpcdual.operators.multipole.tensor import TensorLeaves
-from hpcdual.parallel.exchange import split_evenly
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import split_evenly
 
 Box = tuple[np.ndarray, np.ndarray]
 

@@ -5,18 +5,6 @@ import numpy as np
 from hpcdual.parallel.team import Team
 
 
-def split_evenly(n: int, parts: int) -> np.ndarray:
-    """The bounds of `parts` runs of almost equal length."""
-    return np.arange(parts + 1) * n // parts
-
-
-def split_by_cost(costs: np.ndarray, parts: int) -> np.ndarray:
-    """The bounds of `parts` runs of items with almost equal total cost."""
-    middles = np.cumsum(costs) - np.asarray(costs) / 2
-    inner = np.searchsorted(middles, np.sum(costs) * np.arange(1, parts) / parts, side="right")
-    return np.concatenate([[0], inner, [len(costs)]]).astype(np.int64)
-
-
 class Exchange:
     """Moves items between their owners and the ranks that want a copy. All methods are collective.
 

@@ -2,16 +2,14 @@
 
 import contextlib
 import functools
-import resource
-import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from hpcdual.errors import Interrupted
 from hpcdual.parallel.launch import Resources
+from hpcdual.parallel.stages import Stages
 from hpcdual.parallel.team import Team
 
 S = TypeVar("S")
@@ -42,13 +40,6 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-def peak_memory() -> int:
-    """The largest resident size of this process so far, in bytes."""
-    with contextlib.suppress(OSError), open("/proc/self/status") as status:  # getrusage survives exec.
-        return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-
 class Job:
     """Making one is collective. `memory` is the budget of this rank in bytes."""
 
@@ -57,9 +48,9 @@ class Job:
         self.resources = Resources.of(self.team)
         self.threads = self.resources.threads
         share = self.resources.host_memory // self.resources.ranks_on_host
-        self.memory = memory or int(-self.team.max(-share))
+        self.memory = memory or int(self.team.min(share))
         self.reporter = reporter if reporter and self.team.is_root else Reporter()
-        self.stages: dict[str, dict[str, float]] = {}
+        self.stages = Stages(self.team)
         self.warnings: list[str] = []
         self.resumed: dict[str, int] = {}
         self.work_in_use: list[str] = []  # The fingerprints of the stored pieces that this job relies on.
@@ -120,27 +111,11 @@ class Job:
             yield
             return
         self.stop_together()
-        team, self._stage = self.team, name
+        self._stage = name
         self.reporter.begin(name)
-        before = time.perf_counter(), team.seconds_waiting, team.bytes_sent, team.messages_sent
         try:
-            yield
+            with self.stages.measuring(name):
+                yield
         finally:
             self._stage = None
-        after = time.perf_counter(), team.seconds_waiting, team.bytes_sent, team.messages_sent
-        seconds, waiting, sent, messages = (b - a for a, b in zip(before, after, strict=True))
-        mine = {
-            "seconds": seconds,
-            "busy_seconds": seconds - waiting,
-            "peak_memory_bytes": peak_memory(),
-            "bytes_sent": sent,
-            "messages_sent": messages,
-        }
-        largest, sums = team.max(list(mine.values())), team.sum(list(mine.values()))
-        record = self.stages.setdefault(name, {})
-        for key, most, everyone in zip(mine, largest.tolist(), sums.tolist(), strict=True):
-            for label, value in ((key, most), (f"total_{key}", everyone))[: 1 + (key != "seconds")]:
-                value = value if "seconds" in key else int(value)
-                record[label] = value if "memory" in key else record.get(label, 0) + value
-        record["imbalance"] = record["busy_seconds"] * team.size / max(record["total_busy_seconds"], 1e-12)
-        self.reporter.end(name, largest[0])
+        self.reporter.end(name, self.stages.last_seconds)

@@ -5,8 +5,6 @@ and the same calls return at once.
 """
 
 import contextlib
-import functools
-import os
 import pickle
 import sys
 import time
@@ -17,126 +15,113 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcdual.errors import HpcdualError
+from hpcdual.parallel.wire import Meter, Wire
 
 T = TypeVar("T")
 
-CHUNK_BYTES = 2**30  # MPI counts are 32-bit before MPI 4.
-_ARRAYS, _OBJECTS = 1, 2
+_ARRAYS, _OBJECTS = 1, 2  # Tags.
+_COPY_UP_TO = 2**16  # Bytes. A larger array travels as a message of its own, uncopied.
+_PATIENCE = 10.0  # Seconds for the other ranks to raise the same error.
 
 
-def _chunks(buffer: Any) -> list[memoryview]:
-    view = memoryview(buffer)
-    flat = view.cast("B") if view.nbytes else memoryview(b"")
-    return [flat[start : start + CHUNK_BYTES] for start in range(0, len(flat), CHUNK_BYTES)]
+def _send_object(value: Any, send: Callable[[Any], None]) -> None:
+    """The length of an envelope, the envelope, and then the memory of each large array."""
+    large: list[memoryview] = []
+
+    def is_small(buffer: pickle.PickleBuffer) -> bool:
+        if buffer.raw().nbytes > _COPY_UP_TO:
+            large.append(buffer.raw())
+            return False
+        return True
+
+    header = pickle.dumps(value, protocol=5, buffer_callback=is_small)
+    envelope = pickle.dumps((header, [len(buffer) for buffer in large]))
+    for message in (np.array([len(envelope)], np.int64), envelope, *large):
+        send(message)
 
 
-def _pack(value: Any) -> list[Any]:
-    """A pickle, followed by the memory of its arrays, uncopied."""
-    buffers: list[pickle.PickleBuffer] = []
-    header = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-    return [header, *(buffer.raw() for buffer in buffers)]
+def _receive_object(fill: Callable[[np.ndarray], None]) -> Any:
+    def receive(size: int) -> np.ndarray:
+        fill(buffer := np.empty(size, np.uint8))
+        return buffer
 
-
-@functools.cache
-def _private_key() -> int:
-    from mpi4py import MPI
-
-    def release(comm: Any, key: int, copies: Any) -> None:
-        for copy in copies:
-            copy.Free()
-
-    return MPI.Comm.Create_keyval(delete_fn=release)
+    header, sizes = pickle.loads(receive(int(receive(8).view(np.int64)[0])).data)
+    return pickle.loads(header, buffers=[receive(size) for size in sizes])
 
 
 class Team:
     def __init__(self, comm: Any = None) -> None:
         self.rank: int = comm.Get_rank() if comm is not None else 0
         self.size: int = comm.Get_size() if comm is not None else 1
-        self.bytes_sent = self.messages_sent = 0
-        self.seconds_waiting = 0.0
+        self.meter = Meter()
         if self.size > 1:
-            from mpi4py import MPI
-
-            self._mpi = MPI
-            if comm.Get_attr(_private_key()) is None:  # Two copies of our own, which go when `comm` does.
-                copies, requests = zip(comm.Idup(), comm.Idup(), strict=True)
-                self._wait(list(requests))
-                comm.Set_attr(_private_key(), copies)
-            self._comm, self._failures = comm.Get_attr(_private_key())
+            self._wire = Wire(comm, self.meter)
 
     @property
     def is_root(self) -> bool:
         return self.rank == 0
 
-    def _wait(self, requests: list[Any], timeout: float = np.inf) -> bool:
-        """Poll, and give up the core meanwhile: a spinning rank would starve one that shares it."""
-        start = time.perf_counter()
-        while not (done := self._mpi.Request.Testall(requests)):
-            waited = time.perf_counter() - start
-            if waited > timeout:
-                break
-            if waited > 5e-3:
-                time.sleep(min(waited / 200, 1e-3))
-            else:
-                os.sched_yield()
-        self.seconds_waiting += time.perf_counter() - start
-        return bool(done)
-
-    def _post_sends(self, buffer: Any, rank: int, tag: int) -> list[Any]:
-        chunks = _chunks(buffer)
-        self.bytes_sent += sum(map(len, chunks))
-        self.messages_sent += len(chunks)
-        return [self._comm.Isend([chunk, self._mpi.BYTE], rank, tag) for chunk in chunks]
-
-    def _post_receives(self, buffer: Any, rank: int, tag: int) -> list[Any]:
-        return [self._comm.Irecv([chunk, self._mpi.BYTE], rank, tag) for chunk in _chunks(buffer)]
-
-    def swap(self, outgoing: Mapping[int, np.ndarray], incoming: Mapping[int, np.ndarray]) -> None:
-        """Send arrays to some ranks and fill arrays from some. Only those ranks need to call."""
-        requests = [r for rank, into in incoming.items() for r in self._post_receives(into, rank, _ARRAYS)]
-        requests += [r for rank, array in outgoing.items() for r in self._post_sends(array, rank, _ARRAYS)]
-        if requests:
-            self._wait(requests)
+    def _collectively(self) -> Wire:
+        self.meter.end_step()
+        return self._wire
 
     def send(self, value: Any, rank: int) -> None:
         """Not collective: pairs with `receive`."""
-        parts = _pack(value)
-        sizes = np.array([len(part) for part in parts], np.int64)
-        messages = [np.array([len(parts)], np.int64), sizes, *parts]
-        self._wait([request for part in messages for request in self._post_sends(part, rank, _OBJECTS)])
+        _send_object(value, lambda message: self._wire.transfer({rank: message}, {}, _OBJECTS))
 
     def receive(self, rank: int) -> Any:
-        def fill(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-            self._wait([request for a in arrays for request in self._post_receives(a, rank, _OBJECTS)])
-            return arrays
+        return _receive_object(lambda buffer: self._wire.transfer({}, {rank: buffer}, _OBJECTS))
 
-        (count,) = fill(np.empty(1, np.int64))
-        (sizes,) = fill(np.empty(count[0], np.int64))
-        header, *buffers = fill(*(np.empty(size, np.uint8) for size in sizes))
-        return pickle.loads(header.data, buffers=buffers)
+    def swap(self, outgoing: Mapping[int, np.ndarray], incoming: Mapping[int, np.ndarray]) -> None:
+        """Send contiguous arrays to some other ranks and fill arrays from some. It waits for those alone."""
+        if self.size > 1:
+            self._collectively().transfer(outgoing, incoming, _ARRAYS)
 
-    def broadcast(self, value: Any) -> Any:
-        """Rank 0's value on every rank, along a binomial tree."""
-        for step in (2**k for k in range((self.size - 1).bit_length())):
-            if step <= self.rank < 2 * step:
-                value = self.receive(self.rank - step)
-            elif self.rank < step and self.rank + step < self.size:
-                self.send(value, self.rank + step)
+    def exchange(self, outgoing: Mapping[int, T]) -> dict[int, T]:
+        """Send objects to some ranks. Returns those that were sent to this one, in the order of the ranks."""
+        packed = {rank: pickle.dumps(value, 5) for rank, value in outgoing.items() if rank != self.rank}
+        lengths = np.zeros(self.size, np.int64)
+        lengths[list(packed)] = [len(content) for content in packed.values()]
+        lengths = self.transpose(lengths)
+        incoming = {rank: np.empty(lengths[rank], np.uint8) for rank in np.flatnonzero(lengths).tolist()}
+        self.swap({rank: np.frombuffer(content, np.uint8) for rank, content in packed.items()}, incoming)
+        arrived = {rank: pickle.loads(incoming.pop(rank).data) for rank in list(incoming)}
+        if self.rank in outgoing:
+            arrived[self.rank] = outgoing[self.rank]
+        return {rank: arrived[rank] for rank in sorted(arrived)}
+
+    def all_to_all(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray, most: int) -> np.ndarray:
+        """Rank r gets the next `sent[r]` rows, and gives `received[r]`. No rank has more than `most` rows."""
+        if self.size == 1:
+            return rows
+        rows, result = np.ascontiguousarray(rows), np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        width = rows.itemsize * int(np.prod(rows.shape[1:]))
+        outgoing, incoming = (array.reshape(-1).view(np.uint8) for array in (rows, result))
+        self._collectively().all_to_all(outgoing, sent * width, incoming, received * width, most * width)
+        return result
+
+    def broadcast(self, value: Any, root: int = 0) -> Any:
+        """The value of `root` on every rank."""
+        if self.size == 1:
+            return value
+        wire = self._collectively()
+        if self.rank != root:
+            return _receive_object(lambda buffer: wire.broadcast(buffer, root))
+        _send_object(value, lambda message: wire.broadcast(message, root))
         return value
+
+    def _gather(self, value: T, root: int | None) -> list[T]:
+        if self.size == 1:
+            return [value]
+        content, wire = pickle.dumps(value, 5), self._collectively()
+        return [pickle.loads(part.data) for part in wire.gather(content, wire.lengths(len(content)), root)]
 
     def gather(self, value: T, to: int = 0) -> list[T]:
         """Every rank's value on rank `to`, in the order of the ranks, and an empty list elsewhere."""
-        values, place = [value], (self.rank - to) % self.size
-        for step in (2**k for k in range((self.size - 1).bit_length())):
-            if place & step:
-                self.send(values, (self.rank - step) % self.size)
-                return []
-            if place + step < self.size:
-                values += self.receive((self.rank + step) % self.size)
-        return values[self.size - to :] + values[: self.size - to]
+        return self._gather(value, to)
 
     def all_gather(self, value: T) -> list[T]:
-        return self.broadcast(self.gather(value))
+        return self._gather(value, None)
 
     def deal(self, share: Callable[[int], T]) -> T:
         """Rank 0 makes `share(rank)` for one rank after the other, and last for itself."""
@@ -146,21 +131,39 @@ class Team:
             self.send(share(rank), rank)
         return share(0)
 
-    def _reduce(self, values: Any, operation: str) -> np.ndarray:
-        result = np.array(values, dtype=float, order="C")
+    def _reduce(self, values: Any, operation: str, dtype: type) -> np.ndarray:
+        result: np.ndarray = np.array(values, dtype=dtype, order="C")
         if self.size > 1:
-            for chunk in _chunks(result.reshape(-1)):
-                buffer = [chunk, self._mpi.DOUBLE]
-                self._wait([self._comm.Iallreduce(self._mpi.IN_PLACE, buffer, getattr(self._mpi, operation))])
-                self.bytes_sent += len(chunk)
-                self.messages_sent += 1
+            self._collectively().reduce(result, operation)
         return result
 
-    def sum(self, values: Any) -> np.ndarray:
-        return self._reduce(values, "SUM")
+    def sum(self, values: Any, dtype: type = float) -> np.ndarray:
+        """Entry by entry over the ranks, as doubles or as `np.int64`. `max` and `min` likewise."""
+        return self._reduce(values, "SUM", dtype)
 
-    def max(self, values: Any) -> np.ndarray:
-        return self._reduce(values, "MAX")
+    def max(self, values: Any, dtype: type = float) -> np.ndarray:
+        return self._reduce(values, "MAX", dtype)
+
+    def min(self, values: Any, dtype: type = float) -> np.ndarray:
+        return self._reduce(values, "MIN", dtype)
+
+    def any(self, condition: Any) -> bool:
+        return bool(self.max(bool(condition)))
+
+    def sum_before(self, counts: Any) -> np.ndarray:
+        """The sum of whole numbers over the lower ranks."""
+        own = np.array(counts, np.int64, ndmin=1)
+        result = self._collectively().sum_before(own) if self.size > 1 else np.zeros_like(own)
+        return result.reshape(np.shape(counts))
+
+    def lengths(self, length: int) -> np.ndarray:
+        """Every rank's whole number."""
+        return self._collectively().lengths(length) if self.size > 1 else np.array([length], np.int64)
+
+    def transpose(self, counts: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Entry r of the result is what rank r has at this rank's position."""
+        outgoing = np.array(counts, np.int64)
+        return self._collectively().transpose(outgoing) if self.size > 1 else outgoing
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The inner products of the rows of two distributed arrays (c, n)."""
@@ -169,13 +172,10 @@ class Team:
     def norm(self, x: np.ndarray) -> np.ndarray:
         return np.sqrt(self.dot(x, x))
 
-    def transpose(self, counts: Sequence[int] | np.ndarray) -> np.ndarray:
-        """Entry r of the result is what rank r has at this rank's position."""
-        outgoing = np.array(counts, np.int64)
-        incoming = outgoing.copy()
-        if self.size > 1:
-            self._wait([self._comm.Ialltoall(outgoing, incoming)])
-        return incoming
+    def bounding_box(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of the points (n, d) of all ranks; infinite and reversed if there are none."""
+        ends = self.max([[-axis.min(initial=np.inf), axis.max(initial=-np.inf)] for axis in points.T])
+        return -ends[:, 0], ends[:, 1].copy()
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -185,9 +185,9 @@ class Team:
             yield
         except HpcdualError as error:
             failure = error
-        if self.max(failure is not None):
+        if self.any(failure is not None):
             shared = [error for error in self.all_gather(failure) if error is not None]
-            raise failure if self.size == 1 and failure else min(shared, key=lambda e: e.exit_status)
+            raise min(shared, key=lambda error: error.exit_status)
 
     def on_root(self, function: Callable[[], T]) -> T:
         """Run on rank 0 alone, and share its errors. The other ranks get None."""
@@ -206,9 +206,9 @@ class Team:
         except BaseException as error:
             if self.size > 1:
                 expected = isinstance(error, HpcdualError)
-                if not (expected and self._wait([self._failures.Ibarrier()], timeout=10)):
+                if not (expected and self._wire.all_fail(_PATIENCE)):
                     details = f"error: {error}\n" if expected else traceback.format_exc()
                     print(f"hpcdual: rank {self.rank}: {details}", end="", file=sys.stderr, flush=True)
                     time.sleep(0.2)  # The launcher drops output that is still on its way.
-                    self._comm.Abort(getattr(error, "exit_status", 1))
+                    self._wire.abort(getattr(error, "exit_status", 1))
             raise

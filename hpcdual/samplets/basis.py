@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.parallel.exchange import split_evenly
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import split_evenly
 from hpcdual.samplets.clusters import Level, Shape, bisect, leaf_level, parent_level
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from hpcdual.fitting.samples import Samples
 from hpcdual.kernels.families import Kernel
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import held_by_root
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Methods
 
@@ -27,7 +28,9 @@ class Case:
     folder: Path
 
     def system(self, job: Job) -> System:
-        return System(job, self.kernel, job.team.on_root(lambda: self.samples.points), self.regularization)
+        return System(
+            job, self.kernel, held_by_root(job.team, lambda: self.samples.points), self.regularization
+        )
 
 
 @dataclass(frozen=True)

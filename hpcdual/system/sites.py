@@ -2,28 +2,30 @@
 
 import numpy as np
 
-from hpcdual.geometry.tree import Ordered
-from hpcdual.parallel.exchange import split_evenly
+from hpcdual.geometry.tree import Cube, Ordered
+from hpcdual.parallel.runs import Runs, Sorting
 from hpcdual.parallel.team import Team
+
+_RANDOM_CHUNK = 2**17  # Rows from one seed. A rank draws at most so many that it does not need.
 
 
 class Sites:
-    """Rank r owns the tree positions `bounds[r]` to `bounds[r + 1]`; `points` (d, n) are its own.
+    """Scaled points, sorted along the Morton curve. Making it and all methods are collective.
 
-    A distributed vector has shape (columns, n) and follows the same split. Making `Sites` is
-    collective and reads the scaled points (d, N) on rank 0.
+    Each rank gives a run of the points (d, ·) in the user's order, which may be empty; those are the runs
+    `given`. It then owns an even run of the tree positions, `runs`, with their `points`, their `keys` and
+    their numbers `rows` in the user's order. A distributed vector (columns, n_own) follows the same split.
     """
 
-    def __init__(self, team: Team, points: np.ndarray | None) -> None:
-        self.team = team
-        self._whole, header = None, None
-        if points is not None and team.is_root:
-            self._whole = Ordered.of(points)
-            header = self._whole.cube, *points.shape
-        self.cube, self.dim, self.n = team.broadcast(header)
-        self.bounds = split_evenly(self.n, team.size)
-        self.first, self.n_own = int(self.bounds[team.rank]), int(np.diff(self.bounds)[team.rank])
-        self.points = team.deal(lambda rank: np.ascontiguousarray(self.whole.points[:, self.share(rank)]))
+    def __init__(self, team: Team, points: np.ndarray, cube: Cube | None = None) -> None:
+        self.team, self.dim = team, len(points)
+        self.cube = cube or Cube.around(*team.bounding_box(points.T))
+        self._sorting = Sorting(team, *self.cube.sort(points))
+        self.given, self.runs, self.keys = self._sorting.given, self._sorting.runs, self._sorting.keys
+        self.n, self.first, self.n_own = self.runs.n, self.runs.first, self.runs.n_own
+        self.points, self.rows = self.scatter(points), self._sorting.forward(self.given.numbers)
+        self.bounds = self.runs.bounds
+        self._whole = self.gathered()
 
     @property
     def whole(self) -> Ordered:
@@ -34,29 +36,32 @@ class Sites:
     def share(self, rank: int) -> slice:
         return slice(self.bounds[rank], self.bounds[rank + 1])
 
-    def scatter(self, values: np.ndarray | None) -> np.ndarray:
-        """Rank 0's array (c, N) in the user's order as a distributed vector. Collective."""
-        array = np.asarray(values)
-        return self.team.deal(lambda rank: np.take(array, self.whole.order[self.share(rank)], axis=1))
+    def gathered(self) -> Ordered | None:
+        """All sites on rank 0, and None elsewhere: for dense methods, which hold far more anyway."""
+        parts = self.team.gather((self.points, self.keys, self.rows))
+        return Ordered(self.cube, *map(np.hstack, zip(*parts, strict=True))) if parts else None
+
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        """Values (c, ·) at the points that this rank gave, as a distributed vector."""
+        return self._sorting.forward(values, axis=1)
 
     def collect(self, vector: np.ndarray) -> np.ndarray:
-        """The inverse of `scatter`. The other ranks get an array with no entries. Collective."""
-        if not self.team.is_root:
-            self.team.send(vector, 0)
-            return vector[:, :0]
-        result = np.empty((len(vector), self.n))
-        for rank in range(self.team.size):
-            result[:, self.whole.order[self.share(rank)]] = self.team.receive(rank) if rank else vector
-        return result
+        """The inverse of `scatter`."""
+        return self._sorting.back(vector, axis=1)
 
     def pick(self, vector: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """The entries at a few tree positions, on every rank. Collective."""
-        mine = (positions >= self.first) & (positions < self.first + self.n_own)
-        picked = np.zeros((len(vector), len(positions)))
-        picked[:, mine] = vector[:, positions[mine] - self.first]
-        return self.team.sum(picked)
+        """The entries at a few tree positions, on every rank."""
+        return self.runs.pick(vector, positions, axis=1)
 
-    def random(self, seed: int, columns: int = 1) -> np.ndarray:
-        """A standard normal vector that is the same on any number of ranks. Collective."""
-        shape = columns, self.n if self.team.is_root else 0
-        return self.scatter(np.random.default_rng(seed).standard_normal(shape))
+    def random(self, seed: int) -> np.ndarray:
+        """A standard normal vector of one column that is the same on any number of ranks."""
+        rows = Runs.even(self.team, self.n)
+        chunks = range(rows.first // _RANDOM_CHUNK, -(-rows.stop // _RANDOM_CHUNK))
+        drawn = [
+            np.random.default_rng([seed, k]).standard_normal(
+                min(_RANDOM_CHUNK, rows.stop - k * _RANDOM_CHUNK)
+            )
+            for k in chunks
+        ]
+        own = np.concatenate([[], *drawn])[rows.first % _RANDOM_CHUNK :]
+        return self.scatter(rows.route_to(self.given).forward(own)[None])

@@ -152,10 +152,13 @@ def summary(job: Job, task: str, results: dict[str, Any]) -> dict[str, Any]:
         "resumed": bool(job.resumed),
         "reused": job.resumed,
         "warnings": job.warnings,
-        "seconds": sum(stage["seconds"] for stage in job.stages.values()),
-        "peak_memory_bytes": max(stage["peak_memory_bytes"] for stage in job.stages.values()),
-        "total_peak_memory_bytes": max(stage["total_peak_memory_bytes"] for stage in job.stages.values()),
-        "stages": job.stages,
+        "seconds": sum(stage["seconds"] for stage in job.stages.totals.values()),
+        "peak_memory_bytes": max(stage["peak_memory_bytes"] for stage in job.stages.totals.values()),
+        "total_peak_memory_bytes": max(
+            stage["total_peak_memory_bytes"] for stage in job.stages.totals.values()
+        ),
+        "stages": job.stages.totals,
+        "by_rank": job.stages.by_rank,
         "versions": {
             "hpcdual": __version__,
             "python": platform.python_version(),

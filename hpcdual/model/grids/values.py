@@ -11,8 +11,8 @@ from hpcdual.kernels.families import metric_of, profile_of
 from hpcdual.model.public import Model
 from hpcdual.operators.field import Box, Field, grid_field, scattered_field
 from hpcdual.operators.multipole.costs import is_direct
-from hpcdual.parallel.exchange import split_by_cost
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import split_by_cost
 
 TILE_EDGES = {1: 2**19, 2: 768, 3: 100}
 _POINTS_PER_SITE = 100  # What a site in a tile costs, in grid points.

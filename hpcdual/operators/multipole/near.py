@@ -9,8 +9,8 @@ from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import inline, jit
 from hpcdual.native.simd import LANES, WIDE, load, splat, store, total
 from hpcdual.operators.multipole.translation import group_by
-from hpcdual.parallel.exchange import split_by_cost
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import split_by_cost
 
 _RUN = 384  # Coordinates, weights, sums and four rows of kernel values fit the first-level cache.
 _PITCH = _RUN + 2 * LANES

@@ -9,7 +9,7 @@ from hpcdual.geometry.tree import Tree, concatenate_ranges, level_bounds
 from hpcdual.operators.multipole.expansion import Expansions
 from hpcdual.operators.multipole.interactions import Interactions, find_interactions
 from hpcdual.operators.multipole.translation import group_by
-from hpcdual.parallel.exchange import split_by_cost
+from hpcdual.parallel.runs import split_by_cost
 from hpcdual.system.sites import Sites
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from hpcdual.native.jit import jit
 from hpcdual.native.lapack import PLAIN, TRANSPOSED, at, dgemm
 from hpcdual.native.simd import LANES, load, store
-from hpcdual.parallel.exchange import split_by_cost
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import split_by_cost
 
 _BATCH = 96
 _BLOCK_BITS = 9  # The rows of 512 neighbouring targets, and of their sources, stay in cache.
