@@ -1,0 +1,14 @@
+task: fit
+data: {file: ../small.csv, geographic: false}
+kernel: {family: matern, nu: 0.5, length_scale: 1.0, anisotropy: false, variance: auto}
+regularization: 0.0625
+trend: constant
+operator: {method: fmm}
+preconditioner: {method: cholesky, radius: 0.75, landmarks: 0, tolerance: 1.0e-06,
+  spectral_error: false}
+solver: {method: cg, rtol: 1.0e-10, atol: 0.0, max_iterations: 4, restart: 200, checkpoint_seconds: 60.0}
+samplets: {}
+evaluate: {points: ../targets.csv, gradient: false, std: false}
+seed: 0
+report: false
+output: .
