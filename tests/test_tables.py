@@ -1,17 +1,18 @@
 import bz2
 import gzip
 import lzma
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import real_data
+from support import launch, real_data
 
 from hpcdual.config.schema import Data
 from hpcdual.errors import InputError
-from hpcdual.io import delimited
+from hpcdual.io import blocks, delimited
 from hpcdual.parallel.job import Job
 from hpcdual.tasks.inputs import read_samples
 
@@ -112,7 +113,7 @@ def test_a_packed_bomb_is_refused(read, monkeypatch):
 
 
 def test_rows_keep_their_numbers_across_blocks(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK", 50)
+    monkeypatch.setattr(blocks, "_BLOCK", 50)
     lines = [f'{k},1,2.5,"a\nb"' if k == 17 else f"{k},1,2.5,c" for k in range(60)]
     assert read("x,y,höhe,note\n" + "\n".join(lines), **NAMED)[:, 0].tolist() == list(range(60))
     assert read.rows[-1] == 62
@@ -165,3 +166,9 @@ def test_any_bytes_are_read_or_refused(read, content):
 def test_real_files(name, keys, rows, missing):
     samples, _ = read_samples(Job(), Data(file=real_data(name), **keys))
     assert (len(samples), np.isnan(samples.values).sum()) == (rows, missing)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_ranks_read_check_and_write_their_shares(ranks, tmp_path):
+    done = launch(ranks, Path(__file__).with_name("ranks_files.py"), tmp_path)
+    assert done.returncode == 0, done.stderr

@@ -79,12 +79,10 @@ def fit(
         }
         recipe = Recipe(check_kernel(kernel or Matern()), methods=validate(Methods, sections), **choices)
 
-        def checked() -> Samples:
-            return prepare(
-                job, replace(Samples.of(points, values, noise), geographic=geographic).cleaned(job), recipe
-            )
-
-        samples = team.on_root(checked)
+        checked = team.on_root(lambda: replace(Samples.of(points, values, noise), geographic=geographic))
+        empty = team.from_root(lambda: checked.take(np.empty(0, int)))
+        samples = (checked if team.is_root else empty).cleaned(job)
+        samples = prepare(job, samples, recipe).on_root(job)
         recipe, selection = resolve(job, samples, recipe)
         model, info = fit_model(
             job, samples, recipe, Storage(shards=None if shards is None else Path(shards))

@@ -20,10 +20,11 @@ from hpcdual.system.settings import Methods
 
 
 def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
-    """Every check of cleaned samples against a recipe that needs no real work. Rank 0 only."""
+    """Every check of cleaned samples against a recipe that needs no real work. Collective."""
     dim = 3 if samples.geographic else samples.points.shape[1]
     if samples.geographic:
-        _ = samples.positions
+        with job.team.together():
+            _ = samples.positions  # It refuses what is no longitude and latitude.
         if (
             recipe.anisotropy
             or isinstance(recipe.kernel.length_scale, tuple)
@@ -33,7 +34,8 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
     if samples.noise is not None and samples.values.shape[1] > 1:
         raise InputError("noise belongs to one value column: fit the columns one by one")
     metric_of(changed(recipe.kernel, **placeholders(recipe.kernel)), dim)
-    check_feasible(len(samples), dim, recipe.methods, job.memory, job.team.size * job.threads)
+    n = int(job.team.sum(len(samples)))
+    check_feasible(n, dim, recipe.methods, job.memory, job.team.size * job.threads)
     if not isinstance(recipe.kernel.length_scale, tuple):
         samples.warn_if_stretched(job)
     if recipe.regularization == 0:

@@ -7,17 +7,46 @@ from numpy.typing import ArrayLike
 
 from hpcdual.errors import InputError
 from hpcdual.geometry import sphere
-from hpcdual.geometry.points import as_floats, as_points, bounding_box
+from hpcdual.geometry.points import as_floats, as_points
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import Route, Runs, whole
+from hpcdual.parallel.team import Team
+
+_LISTED = 5  # Rows in a message.
+_LARGEST = 1e150  # Its square is still a double.
 
 
-def list_rows(rows: np.ndarray) -> str:
-    return ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
+def list_rows(team: Team, rows: np.ndarray) -> str:
+    """The first of all ranks' rows, for a message. Collective."""
+    first = [str(row) for row in whole(team, rows[: _LISTED + 1])[: _LISTED + 1]]
+    if len(first) > _LISTED:
+        first[_LISTED] = "..."
+    return ", ".join(first)
+
+
+def _meeting_ranks(positions: np.ndarray, size: int) -> np.ndarray:
+    """A rank for each position by a hash of its bits, so that equal positions meet."""
+    mixed = np.zeros(len(positions), np.uint64)
+    for axis in positions.T:
+        mixed ^= (axis + 0.0).view(np.uint64)  # The sum turns -0 into 0.
+        mixed ^= mixed >> np.uint64(32)
+        mixed *= np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio spreads lattices evenly.
+    return ((mixed >> np.uint64(32)) % np.uint64(size)).astype(np.int64)
+
+
+def _repeats(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices (earlier, later) of each position and its next copy, sorted by the last axis first."""
+    order = np.lexsort(positions.T)
+    repeats = np.flatnonzero((positions[order[1:]] == positions[order[:-1]]).all(axis=1))
+    return order[repeats], order[repeats + 1]
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Points (N, d) in the user's units with values (N, c). `rows` and `source` name them in messages."""
+    """Points (n, d) in the user's units with values (n, c). `rows` and `source` name them in messages.
+
+    Each rank has a run of the user's rows, which may be empty. Methods that take a job are collective.
+    """
 
     points: np.ndarray
     values: np.ndarray
@@ -56,55 +85,90 @@ class Samples:
             self, points=self.points[chosen], values=self.values[chosen], rows=self.rows[chosen], noise=noise
         )
 
+    def on_root(self, job: Job) -> "Samples":
+        """All samples on rank 0, and none elsewhere."""
+        given = Runs.of(job.team, len(self))
+        return self._moved(
+            given.route_to(Runs(job.team, np.minimum(np.arange(job.team.size + 1), 1) * given.n))
+        )
+
+    def evenly(self, job: Job) -> "Samples":
+        """The same samples in runs of almost equal length."""
+        given = Runs.of(job.team, len(self))
+        return self._moved(given.route_to(Runs.even(job.team, given.n)))
+
+    def _moved(self, route: Route) -> "Samples":
+        move = route.forward
+        noise = None if self.noise is None else move(self.noise)
+        return replace(
+            self, points=move(self.points), values=move(self.values), rows=move(self.rows), noise=noise
+        )
+
     def cleaned(self, job: Job) -> "Samples":
-        """Without the rows that lack a value. Refuses what no fit can use."""
-        if np.isinf(self.values).any():
-            rows = list_rows(self.rows[np.isinf(self.values).any(axis=1)])
+        """Without the rows that lack a value, and then in even runs again. Refuses what no fit can use."""
+        team = job.team
+        if team.any(np.isinf(self.values).any()):
+            rows = list_rows(team, self.rows[np.isinf(self.values).any(axis=1)])
             raise InputError(f"{self.source}: infinite value in row {rows}; correct it or leave it empty")
         samples, missing = self, np.isnan(self.values).any(axis=1)
-        if missing.all():
+        n_missing, n = team.sum([missing.sum(), len(self)], np.int64)
+        if n_missing == n:
             raise InputError(f"{self.source}: no row has a value in every value column")
-        if missing.any():
-            job.warn(
-                f"{self.source}: left out {missing.sum():,} rows without a value (row "
-                f"{list_rows(self.rows[missing])})"
-            )
-            samples = self.take(~missing)
-        if samples.noise is not None and (bad := ~(np.isfinite(samples.noise) & (samples.noise >= 0))).any():
-            raise InputError(
-                f"{self.source}: noise must be a standard deviation ≥ 0 (row {list_rows(samples.rows[bad])})"
-            )
-        if (largest := np.abs(samples.values).max()) > 1e150 or np.abs(samples.points).max() > 1e150:
-            kind = "values" if largest > 1e150 else "coordinates"
-            raise InputError(
-                f"{self.source}: {kind} beyond 1e150; rescale them, or name the marker as data.no_data"
-            )
+        if n_missing:
+            rows = list_rows(team, self.rows[missing])
+            job.warn(f"{self.source}: left out {n_missing:,} rows without a value (row {rows})")
+            samples = self.take(~missing).evenly(job)
+        samples._require_usable(team)
         return samples
+
+    def _require_usable(self, team: Team) -> None:
+        if self.noise is not None:
+            bad = ~(np.isfinite(self.noise) & (self.noise >= 0))
+            if team.any(bad.any()):
+                rows = list_rows(team, self.rows[bad])
+                raise InputError(f"{self.source}: noise must be a standard deviation ≥ 0 (row {rows})")
+        for kind, numbers in (("values", self.values), ("coordinates", self.points)):
+            if team.any(np.abs(numbers).max(initial=0) > _LARGEST):
+                raise InputError(
+                    f"{self.source}: {kind} beyond 1e150; rescale them, or name the marker as data.no_data"
+                )
 
     def merged(self, job: Job, exact: np.ndarray) -> "Samples":
         """Repeats among the rows marked `exact` (λ = 0) make the system singular: keep the first of each."""
-        candidates = np.flatnonzero(exact)
+        team, candidates = job.team, np.flatnonzero(exact)
         positions = self.positions[candidates]
-        order = np.lexsort(positions.T)
-        repeats = np.flatnonzero((positions[order[1:]] == positions[order[:-1]]).all(axis=1))
-        earlier, later = candidates[order[repeats]], candidates[order[repeats + 1]]
-        conflicts = np.flatnonzero((self.values[earlier] != self.values[later]).any(axis=1))
-        if len(conflicts):
-            pairs = "; ".join(f"{self.rows[earlier[k]]} and {self.rows[later[k]]}" for k in conflicts[:5])
+        route = Route.to(team, _meeting_ranks(positions, team.size))
+        positions = route.forward(positions)  # Copies arrive in the user's order.
+        earlier, later = _repeats(positions)
+        n_repeats = int(team.sum(len(later)))
+        if not n_repeats:
+            return self
+        values, rows = route.forward(self.values[candidates]), route.forward(self.rows[candidates])
+        differ = (values[earlier] != values[later]).any(axis=1)
+        self._refuse_conflicts(team, positions[later[differ]], rows[earlier[differ]], rows[later[differ]])
+        is_copy = np.zeros(len(positions), bool)
+        is_copy[later] = True
+        kept = np.ones(len(self), bool)
+        kept[candidates] = ~route.back(is_copy)
+        job.warn(
+            f"{self.source}: merged {n_repeats:,} repeated rows (row {list_rows(team, self.rows[~kept])})"
+        )
+        return self.take(kept).evenly(job)
+
+    def _refuse_conflicts(
+        self, team: Team, positions: np.ndarray, earlier: np.ndarray, later: np.ndarray
+    ) -> None:
+        if count := int(team.sum(len(positions))):
+            order = np.lexsort(whole(team, positions[:_LISTED]).T)[:_LISTED]
+            rows = whole(team, np.column_stack([earlier, later])[:_LISTED])[order]
+            pairs = "; ".join(f"{first} and {second}" for first, second in rows)
             raise InputError(
-                f"{self.source}: rows {pairs} have the same position and different values "
-                f"({len(conflicts):,} "
+                f"{self.source}: rows {pairs} have the same position and different values ({count:,} "
                 "such pairs), which no interpolant can match: set a positive regularization, or remove them"
             )
-        if not len(later):
-            return self
-        job.warn(
-            f"{self.source}: merged {len(later):,} repeated rows (row {list_rows(np.sort(self.rows[later]))})"
-        )
-        return self.take(np.setdiff1d(np.arange(len(self)), later))
 
     def warn_if_stretched(self, job: Job) -> None:
-        low, high = bounding_box(self.points)
+        low, high = job.team.bounding_box(self.points)
         extents = (high - low)[high > low]
         if len(extents) > 1 and extents.max() > 1e5 * extents.min():
             job.warn(

@@ -18,19 +18,31 @@ from hpcdual.errors import InputError, StorageError
 PARTIAL = ".partial"
 
 
+def temporary_name(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """An error of the system inside is a `StorageError` that names the file."""
+    try:
+        yield
+    except OSError as error:
+        message = f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            message += ". The disk or quota is full: free some space and run again; finished work is kept"
+        raise StorageError(message) from None
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary name to write to, which becomes `path` if all goes well."""
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    temporary = temporary_name(path)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        os.replace(temporary, path)
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        advice = ". The disk or quota is full: free some space and run again; finished work is kept" * full
-        reason = os.strerror(error.errno) if error.errno else error
-        raise StorageError(f"cannot write {path}: {reason}{advice}") from None
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            os.replace(temporary, path)
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()

@@ -13,6 +13,7 @@ from hpcdual.errors import InputError
 from hpcdual.io.files import replacing
 from hpcdual.io.tables import open_table
 from hpcdual.io.text import decode, normalise, read_unpacked
+from hpcdual.parallel.job import Job
 
 _MESH_KINDS = ("ply", "obj", "stl", "off")
 _NO_FACES = np.empty((0, 3), np.int64)
@@ -40,7 +41,7 @@ def read_scan(path: Path, limit: float) -> Scan:
 
 
 def _read_cloud(path: Path, limit: float) -> Scan:
-    with open_table(path, limit=limit) as table:
+    with open_table(Job(), path, limit=limit) as table:
         if table.width < 3:
             raise InputError("a point cloud needs the columns x y z nx ny nz")
         names = [name.lower() for name in table.names or ()]

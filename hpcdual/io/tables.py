@@ -6,59 +6,86 @@ import difflib
 import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import h5py
 import numpy as np
 
 from hpcdual.errors import InputError
-from hpcdual.io.delimited import DelimitedTable
+from hpcdual.io.blocks import TextFile
+from hpcdual.io.delimited import DelimitedTable, Rows
 from hpcdual.io.dialect import same_name
-from hpcdual.io.files import format_bytes, replacing
-from hpcdual.io.text import normalise, read_unpacked
+from hpcdual.io.files import format_bytes
+from hpcdual.io.shared_file import shared_file
+from hpcdual.io.text import read_range, reading
+from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import Runs
+from hpcdual.parallel.team import Team
 
 Column = str | int
 
+_MOST_COLUMNS = 10_000  # A wider array is an image or a matrix, not a table.
+_FEW_NUMBERS = 20_000  # Python formats so many faster than Arrow is imported.
+_ROWS_AT_ONCE = 2**18
+
 
 class Table(Protocol):
+    """What every format provides. The names and the width are the same on all ranks."""
+
     names: tuple[str, ...] | None
     width: int
 
-    def read(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers (n, columns), and each row's number for messages."""
+    def read(self, columns: Sequence[int]) -> Rows:
+        """This rank's even run of the rows. Collective: an error is raised on all ranks."""
+
+
+class _ArrayColumn(NamedTuple):
+    """An array on disk, and the field or the index that picks the column, unless it is all of the array."""
+
+    array: Any
+    key: str | int | None
+
+    def read(self, rows: slice) -> np.ndarray:
+        if self.key is None:
+            return np.asarray(self.array[rows])
+        if isinstance(self.key, str) and isinstance(self.array, np.ndarray):
+            return np.asarray(self.array[self.key][rows])
+        return np.asarray(self.array[rows, self.key])
 
 
 class _ArrayTable:
-    """Columns as (array, key): an array on disk, and the index or field that picks the column from it."""
-
-    def __init__(self, arrays: dict[str, Any], limit: float) -> None:
-        self._columns: list[tuple[Any, Any]] = []
+    def __init__(self, team: Team, path: Path, arrays: dict[str, Any], limit: float) -> None:
+        self._team, self._path, self._limit = team, path, limit
+        self._columns: list[_ArrayColumn] = []
         names: list[str] = []
         for name, array in arrays.items():
             if array.dtype.names and array.ndim == 1:
-                self._columns += [(array, field) for field in array.dtype.names]
+                self._columns += [_ArrayColumn(array, field) for field in array.dtype.names]
                 names += array.dtype.names
             elif array.ndim == 1:
-                self._columns.append((array, slice(None)))
+                self._columns.append(_ArrayColumn(array, None))
                 names.append(name)
-            elif array.ndim == 2 and array.shape[1] <= 10_000:
-                self._columns += [(array, (slice(None), k)) for k in range(array.shape[1])]
+            elif array.ndim == 2 and array.shape[1] <= _MOST_COLUMNS:
+                self._columns += [_ArrayColumn(array, k) for k in range(array.shape[1])]
                 names += [f"{name}[{k}]" for k in range(array.shape[1])]
         if not self._columns:
             raise InputError("there is no array of one or two dimensions with rows for the samples")
-        anonymous = len(arrays) == 1 and not self._columns[0][0].dtype.names
-        self.names, self.width, self._limit = None if anonymous else tuple(names), len(names), limit
+        anonymous = len(arrays) == 1 and not self._columns[0].array.dtype.names
+        self.names, self.width = None if anonymous else tuple(names), len(names)
 
-    def read(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, columns: Sequence[int]) -> Rows:
         chosen = [self._columns[k] for k in columns]
-        if len(lengths := {len(array) for array, _ in chosen}) > 1:
+        if len(lengths := {len(column.array) for column in chosen}) > 1:
             raise InputError(f"the columns differ in length: {sorted(lengths)}")
         if 8 * max(lengths) * len(chosen) > self._limit:
             raise InputError(f"the columns are larger than the limit of {format_bytes(self._limit)}")
-        parts = [np.asarray(array[key]) for array, key in chosen]
-        if any(part.dtype.kind not in "biuf" or part.ndim != 1 for part in parts):
-            raise InputError("the chosen columns must hold real numbers")
-        return np.column_stack(parts).astype(float, copy=False), np.arange(max(lengths))
+        runs = Runs.even(self._team, max(lengths))
+        with self._team.together(), reading(self._path):
+            parts = [column.read(runs.own) for column in chosen]
+            if any(part.dtype.kind not in "biuf" or part.ndim != 1 for part in parts):
+                raise InputError("the chosen columns must hold real numbers")
+            numbers = np.column_stack(parts).astype(float, copy=False)
+        return Rows(numbers, runs.numbers)
 
 
 def _datasets(file: h5py.File, name: str | None) -> dict[str, Any]:
@@ -69,8 +96,17 @@ def _datasets(file: h5py.File, name: str | None) -> dict[str, Any]:
     return {key: member for key, member in members.items() if isinstance(member, h5py.Dataset)}
 
 
+def _kind(path: Path) -> str:
+    with reading(path):
+        magic = read_range(path, 0, 8) if path.is_file() else b""
+        if magic.startswith(b"\x93NUMPY"):
+            return "npy"
+        return "hdf5" if magic and h5py.is_hdf5(path) else "text"
+
+
 @contextlib.contextmanager
 def open_table(
+    job: Job,
     path: Path,
     *,
     limit: float,
@@ -80,22 +116,20 @@ def open_table(
     encoding: str | None = None,
     dataset: str | None = None,
 ) -> Iterator[Table]:
-    """The kind of file is told by its content. Every `InputError` inside names the file."""
-    try:
-        with contextlib.ExitStack() as stack:
-            magic = stack.enter_context(open(path, "rb")).read(8) if path.is_file() else b""
-            if magic.startswith(b"\x93NUMPY"):
-                yield _ArrayTable({"": _load_npy(path)}, limit)
-            elif magic and h5py.is_hdf5(path):
-                file = stack.enter_context(h5py.File(path, "r", locking=False))
-                yield _ArrayTable(_datasets(file, dataset), limit)
+    """The kind of file is told by its content. Every `InputError` inside names the file. Collective."""
+    team = job.team
+    kind = team.from_root(lambda: _kind(path))
+    with reading(path), contextlib.ExitStack() as stack:
+        if kind == "text":
+            names = [name for name in wanted if isinstance(name, str)]
+            yield DelimitedTable(job, TextFile(team, path, limit, encoding), names, delimiter, decimal)
+            return
+        with team.together(), reading(path):
+            if kind == "npy":
+                arrays = {"": _load_npy(path)}
             else:
-                content = normalise(path, read_unpacked(path, limit), encoding)
-                yield DelimitedTable(
-                    content, [name for name in wanted if isinstance(name, str)], delimiter, decimal
-                )
-    except (InputError, OSError, csv.Error) as error:
-        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+                arrays = _datasets(stack.enter_context(h5py.File(path, "r", locking=False)), dataset)
+        yield _ArrayTable(team, path, arrays, limit)
 
 
 def _load_npy(path: Path) -> np.ndarray:
@@ -138,17 +172,32 @@ def format_rows(rows: Sequence[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def write_table(path: Path, names: Sequence[str], numbers: np.ndarray) -> None:
-    """CSV with the shortest digits that read back to the same doubles."""
-    with replacing(path) as temporary, open(temporary, "wb") as file:
-        file.write(format_rows([names]).encode())
-        if numbers.size < 20_000:
-            file.write(format_rows(numbers.tolist()).encode())
-            return
-        import pyarrow.csv
+def _format_with_arrow(numbers: np.ndarray) -> Iterator[Any]:
+    import pyarrow.csv
 
-        for start in range(0, len(numbers), 2**18):
-            columns = {str(k): column.copy() for k, column in enumerate(numbers[start : start + 2**18].T)}
-            pyarrow.csv.write_csv(
-                pyarrow.table(columns), file, pyarrow.csv.WriteOptions(include_header=False)
-            )
+    pool = pyarrow.system_memory_pool()
+    for start in range(0, len(numbers), _ROWS_AT_ONCE):
+        columns = {str(k): column.copy() for k, column in enumerate(numbers[start : start + _ROWS_AT_ONCE].T)}
+        text = io.BytesIO()
+        pyarrow.csv.write_csv(
+            pyarrow.table(columns), text, pyarrow.csv.WriteOptions(include_header=False), pool
+        )
+        yield text.getbuffer()
+
+
+def write_table(team: Team, path: Path, names: Sequence[str], numbers: np.ndarray) -> None:
+    """CSV with the shortest digits that read back to the same doubles, from each rank's run of rows.
+
+    The bytes are the same on any number of ranks. Collective.
+    """
+    if team.sum(numbers.size) < _FEW_NUMBERS:
+        pieces = iter([format_rows(numbers.tolist()).encode()])
+    else:
+        pieces = _format_with_arrow(numbers)
+    with shared_file(team, path) as file:
+        file.append([format_rows([names]).encode()] if team.is_root else [])
+        if team.size > 1:  # A rank's place in the file follows from the length of all text before it.
+            file.append(list(pieces))
+        else:
+            for piece in pieces:
+                file.append([piece])

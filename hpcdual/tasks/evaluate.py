@@ -10,6 +10,7 @@ from hpcdual.io.tables import write_table
 from hpcdual.model.public import Model, load, predict, predict_gradient
 from hpcdual.model.uncertainty import Uncertainty, predict_std
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.team import Team
 from hpcdual.tasks.inputs import axis_names, read_targets, value_names
 
 
@@ -43,7 +44,7 @@ def write_predictions(
         if slopes is not None:
             names += [f"d_{name}_d_{axis}" for name in columns for axis in axes]
             parts.append(slopes.reshape(len(points), len(columns) * len(axes)))
-        write_table(path, names, np.hstack(parts))
+        write_table(Team(), path, names, np.hstack(parts))
 
     job.team.on_root(write)
 
@@ -59,7 +60,7 @@ def run_evaluate(job: Job, arguments: argparse.Namespace) -> None:
         model = load(arguments.model)
         given = [int(column) if column.isdecimal() else column for column in arguments.coordinates or ()]
         positions = model.info.get("coordinate_columns", range(model.points.shape[1]))
-        points = read_targets(job, arguments.points, _names(model)[0], positions, given)
+        points = read_targets(job.alone(), arguments.points, _names(model)[0], positions, given)
         model._positions(points)
         if not model.converged:
             job.warn(

@@ -21,6 +21,7 @@ from hpcdual.model.public import Model
 from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.native.start import start_compiler
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.team import Team
 from hpcdual.tasks import common
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
@@ -45,12 +46,22 @@ class Inputs:
 def read_inputs(job: Job, config: Config) -> Inputs:
     samples, columns = read_samples(job, config.data)
     samples = samples.cleaned(job)
-    recipe, wanted = make_recipe(config, len(samples)), config.evaluate
-    samples = prepare(job, samples, recipe)
-    targets = grid = None
+    recipe, wanted = make_recipe(config, int(job.team.sum(len(samples)))), config.evaluate
+    samples = prepare(job, samples, recipe).on_root(job)
+    targets = None
     if wanted.points:
-        targets = read_targets(job, wanted.points, samples.coordinate_names, columns, wanted.coordinates)
-        _ = samples.geographic and to_space(targets)
+        own = read_targets(job, wanted.points, samples.coordinate_names, columns, wanted.coordinates)
+        parts = job.team.gather(own)
+        targets = job.team.on_root(lambda: np.concatenate(parts))
+    return job.team.on_root(lambda: _plan(config, samples, recipe, columns, targets))
+
+
+def _plan(
+    config: Config, samples: Samples, recipe: Recipe, columns: list[int], targets: np.ndarray | None
+) -> Inputs:
+    wanted, grid = config.evaluate, None
+    if targets is not None and samples.geographic:
+        to_space(targets)
     if wanted.grid:
         grid = common.make_grid(config, *bounding_box(samples.points), wanted.grid)
         common.require_grid_room(config, grid, samples.values.shape[1] * (1 + wanted.std))
@@ -80,7 +91,7 @@ def run_fit(job: Job, request: Request) -> None:
     with job.stage("read"):
         if not team.is_root:
             start_compiler()
-        inputs = team.on_root(lambda: read_inputs(job, config))
+        inputs = read_inputs(job, config)
         samples = team.on_root(lambda: inputs.samples)
         recipe, grid, data_identity = team.from_root(lambda: (inputs.recipe, inputs.grid, inputs.identity))
     identity = run_identity(config, data_identity)
@@ -170,7 +181,7 @@ def _validate(job: Job, config: Config, inputs: Inputs, recipe: Recipe) -> dict[
         for method, check in checks.items():
             names += [f"fold_{method}", *(f"{name}_{method}" for name in samples.value_names)]
             parts += [folds[method][:, None], check.predicted]
-        write_table(config.output / "validation.csv", names, np.hstack(parts))
+        write_table(Team(), config.output / "validation.csv", names, np.hstack(parts))
 
     job.team.on_root(write)
     return checks

@@ -1,4 +1,4 @@
-"""From a config to samples, targets and a recipe. Rank 0 only."""
+"""From a config to samples, targets and a recipe."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +10,13 @@ from hpcdual.config.schema import Config, Data, KernelConfig, PerSite, Uniform
 from hpcdual.errors import InputError
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples, list_rows
-from hpcdual.geometry.grid import tensor_points
 from hpcdual.io.dialect import same_name
 from hpcdual.io.files import fingerprint, format_bytes
 from hpcdual.io.tables import Column, Table, find_column, open_table
 from hpcdual.kernels.families import Gaussian, Kernel, Matern
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import Runs
+from hpcdual.parallel.team import Team
 
 # Keys that change how a run goes but not what it computes, and files, which count by their content.
 _INCIDENTAL = (
@@ -30,7 +31,8 @@ _INCIDENTAL = (
 
 
 def size_limit(job: Job) -> float:
-    return job.resources.host_memory / 3
+    """A third of the memory of the job's hosts, in bytes. Collective."""
+    return float(job.team.sum(job.resources.host_memory / job.resources.ranks_on_host)) / 3
 
 
 def axis_names(dim: int) -> tuple[str, ...]:
@@ -41,9 +43,9 @@ def value_names(count: int) -> tuple[str, ...]:
     return ("value",) if count == 1 else tuple(f"value{k}" for k in range(count))
 
 
-def _require_finite(points: np.ndarray, rows: np.ndarray) -> None:
-    if not np.isfinite(points).all():
-        bad = list_rows(rows[~np.isfinite(points).all(axis=1)])
+def _require_finite(team: Team, points: np.ndarray, rows: np.ndarray) -> None:
+    if team.any(not np.isfinite(points).all()):
+        bad = list_rows(team, rows[~np.isfinite(points).all(axis=1)])
         raise InputError(f"row {bad} has a coordinate that is missing or not finite; correct or remove it")
 
 
@@ -66,51 +68,62 @@ def _sample_columns(table: Table, data: Data) -> tuple[list[int], list[int], lis
     return coordinates, values, noise
 
 
-def _uniform_points(uniform: Uniform) -> np.ndarray:
+def _uniform_points(uniform: Uniform, runs: Runs) -> np.ndarray:
+    """This rank's run of the points that one generator, or the whole lattice, would give."""
     low, high = uniform.bounds
     if low >= high:
         raise InputError("data.uniform.bounds needs [lowest, highest]")
     if not uniform.lattice:
-        return low + (high - low) * np.random.default_rng(uniform.seed).random((uniform.n, uniform.dim))
+        bits = np.random.PCG64(uniform.seed)
+        bits.advance(runs.first * uniform.dim)  # Each double takes one step.
+        return low + (high - low) * np.random.Generator(bits).random((runs.n_own, uniform.dim))
     side = round(uniform.n ** (1 / uniform.dim))
     if side**uniform.dim != uniform.n:
         raise InputError(f"data.uniform: a lattice needs n = k^{uniform.dim}, such as {side**uniform.dim}")
-    return tensor_points([np.linspace(low, high, side)] * uniform.dim).T.copy()
+    indices = runs.numbers[:, None] // side ** np.arange(uniform.dim)[::-1] % side
+    points = low + indices * ((high - low) / max(side - 1, 1))
+    if side > 1:
+        points[indices == side - 1] = high  # Exactly, as `np.linspace` has it.
+    return points
+
+
+def _uniform_samples(job: Job, uniform: Uniform, names: tuple[str, ...]) -> Samples:
+    if (size := 8 * uniform.n * (uniform.dim + 1)) > size_limit(job):
+        raise InputError(
+            f"data.uniform.n: {uniform.n:,} sites take {format_bytes(size)}, too much for this job's hosts"
+        )
+    runs = Runs.even(job.team, uniform.n)
+    points = _uniform_points(uniform, runs)
+    columns = [
+        np.ones(len(points)) if name == "ones" else np.sin(2 * np.pi * points).prod(axis=1) for name in names
+    ]
+    axes = axis_names(uniform.dim)
+    return Samples(
+        points, np.column_stack(columns), runs.numbers, "data", coordinate_names=axes, value_names=names
+    )
 
 
 def read_samples(job: Job, data: Data) -> tuple[Samples, list[int]]:
-    """The samples, and the positions of their coordinate columns."""
-    if uniform := data.uniform:
-        if (size := 8 * uniform.n * (uniform.dim + 1)) > size_limit(job):
-            raise InputError(
-                f"data.uniform.n: {uniform.n:,} sites take {format_bytes(size)}, too much for this host"
-            )
-        points = _uniform_points(uniform)
+    """This rank's even run of the samples, and the positions of their coordinate columns. Collective."""
+    if data.uniform:
         names = tuple(map(str, data.values or ("ones",)))
-        made = [
-            np.ones(uniform.n) if name == "ones" else np.sin(2 * np.pi * points).prod(axis=1)
-            for name in names
-        ]
-        labels: dict[str, Any] = {"coordinate_names": axis_names(uniform.dim), "value_names": names}
-        return Samples(points, np.column_stack(made), np.arange(uniform.n), "data", **labels), [
-            *range(uniform.dim)
-        ]
+        return _uniform_samples(job, data.uniform, names), list(range(data.uniform.dim))
     assert data.file is not None
     wanted = [*(data.coordinates or ()), *(data.values or ())]
     options = data.model_dump(include={"delimiter", "decimal", "encoding", "dataset"})
-    with open_table(data.file, limit=size_limit(job), wanted=wanted, **options) as table:
+    with open_table(job, data.file, limit=size_limit(job), wanted=wanted, **options) as table:
         if not table.width:
             raise InputError("the file holds no data")
         coordinates, values, noise = _sample_columns(table, data)
         numbers, rows = table.read(coordinates + values + noise)
-        if not len(rows):
+        if not job.team.any(len(rows)):
             raise InputError("the file holds no data")
         points, measured = np.split(numbers, [len(coordinates)], axis=1)
-        _require_finite(points, rows)
+        _require_finite(job.team, points, rows)
     for marker in data.no_data or ():
         with np.errstate(over="ignore"):  # The file may hold the marker in single precision.
             measured[(measured == marker) | (measured == float(np.float32(marker)))] = np.nan
-    labels = {
+    labels: dict[str, Any] = {
         "coordinate_names": tuple(table.names[k] for k in coordinates)
         if table.names
         else axis_names(len(coordinates)),
@@ -126,8 +139,11 @@ def read_samples(job: Job, data: Data) -> tuple[Samples, list[int]]:
 def read_targets(
     job: Job, path: Path, names: Sequence[str], positions: Sequence[int], given: Sequence[Column] | None
 ) -> np.ndarray:
-    """The columns `given`, else those with the data's names, else all, else those at the data's positions."""
-    with open_table(path, limit=size_limit(job), wanted=given or names) as table:
+    """This rank's even run of the targets. Collective.
+
+    The columns are those `given`, else those with the data's names, else all, else those at its positions.
+    """
+    with open_table(job, path, limit=size_limit(job), wanted=given or names) as table:
         if not table.width:
             return np.empty((0, len(names)))
         header = set(map(same_name, table.names or ()))
@@ -140,7 +156,7 @@ def read_targets(
         if len(columns) != len(names):
             raise InputError(f"evaluate.coordinates: {len(names)} columns are needed, not {len(columns)}")
         points, rows = table.read([find_column(table, column, "evaluate.coordinates") for column in columns])
-        _require_finite(points, rows)
+        _require_finite(job.team, points, rows)
     return points
 
 

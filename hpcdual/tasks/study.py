@@ -115,7 +115,7 @@ class Sweep:
                 )
             assert config.data.uniform is not None
             uniform = config.data.uniform.model_copy(update={"n": n})
-            return read_samples(job, config.data.model_copy(update={"uniform": uniform}))[0]
+            return read_samples(job.alone(), config.data.model_copy(update={"uniform": uniform}))[0]
 
         recipe = make_recipe(config, n)
         kernel = (
@@ -154,13 +154,16 @@ class Sweep:
 
 
 def read_sweep(job: Job, config: Config) -> Sweep:
-    return Sweep(config, read_samples(job, config.data)[0].cleaned(job) if config.data.file else None)
+    if not config.data.file:
+        return Sweep(config, None)
+    samples = read_samples(job, config.data)[0].cleaned(job).on_root(job)
+    return job.team.on_root(lambda: Sweep(config, samples))
 
 
 def run_study(job: Job, request: Request) -> None:
     team, config = job.team, request.config
     with job.stage("read"):
-        whole = team.on_root(lambda: read_sweep(job, config))
+        whole = read_sweep(job, config)
         light = team.from_root(lambda: _without_rows(whole))
         sweep = whole or light
     output = Output(config.output, sweep.identity, request.inputs, fresh=request.fresh)

@@ -96,7 +96,7 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
     """Rank 0 only. The config has its defaults."""
     settings, data = config.surface, config.data
     assert settings is not None
-    scan = read_scan(data.file, size_limit(job)) if data.file else Scan(*make_shape(str(data.shape)))
+    scan = read_scan(data.file, size_limit(job.alone())) if data.file else Scan(*make_shape(str(data.shape)))
     source = str(data.file or data.shape)
     low, high = bounding_box(
         Mesh(scan.vertices, scan.faces).compact().vertices if len(scan.faces) else scan.vertices
@@ -118,7 +118,7 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
         for count in (settings.surface_points, settings.offset_points, settings.box_points)
         if isinstance(count, int)
     )
-    if 200 * asked > size_limit(job):
+    if 200 * asked > size_limit(job.alone()):
         raise InputError(f"surface: {asked:,} samples are too many for this host")
 
     ends = tensor_corners(grid.axes)
@@ -146,7 +146,7 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
     )
     wanted = config.evaluate
     targets = (
-        read_targets(job, wanted.points, samples.coordinate_names, range(3), wanted.coordinates)
+        read_targets(job.alone(), wanted.points, samples.coordinate_names, range(3), wanted.coordinates)
         if wanted.points
         else None
     )
@@ -159,15 +159,15 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
         distances.counts,
         fingerprint(scan.vertices, scan.faces, scan.normals, targets),
     )
-    return prepare(job, samples, recipe), problem, targets
+    return samples, problem, targets
 
 
 def run_surface(job: Job, request: Request) -> None:
     team, config = job.team, with_defaults(request.config)
     with job.stage("read"):
         read = team.on_root(lambda: read_problem(job, config))
-        samples = team.on_root(lambda: read[0])
-        problem = team.from_root(lambda: read[1])
+        empty, problem = team.from_root(lambda: (read[0].take(np.empty(0, int)), read[1]))
+        samples = prepare(job, read[0] if team.is_root else empty, problem.recipe).on_root(job)
     output = Output(
         config.output, run_identity(config, problem.identity), request.inputs, fresh=request.fresh
     )

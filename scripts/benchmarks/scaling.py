@@ -32,11 +32,15 @@ def _laocoon(n: int) -> dict[str, Any]:
 def reading() -> None:
     """Reading a CSV file of ten million rows."""
     from hpcdual.io.tables import open_table, write_table
+    from hpcdual.parallel.job import Job
 
-    write_table(path := SCRATCH / "large.csv", "xyz", np.random.default_rng(0).random((10**7, 3)).round(7))
+    job = Job()
+    write_table(
+        job.team, path := SCRATCH / "large.csv", "xyz", np.random.default_rng(0).random((10**7, 3)).round(7)
+    )
 
     def read() -> np.ndarray:
-        with open_table(path, limit=1e10) as table:
+        with open_table(job, path, limit=1e10) as table:
             return table.read([0, 1, 2])[0]
 
     seconds, numbers = timed(read)
