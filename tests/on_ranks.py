@@ -7,7 +7,6 @@ from support import clustered, plain_fit, smooth, uniform, without_top_level
 
 import hpcdual
 from hpcdual.fitting import products
-from hpcdual.footprints import plan
 from hpcdual.geometry.grid import Grid
 from hpcdual.model.grids.values import grid_array
 from hpcdual.model.public import predict, predict_gradient
@@ -102,7 +101,7 @@ def evaluation(comm):
 if __name__ == "__main__":
     communicator = world()
     wire.CHUNK_BYTES = 4096  # Almost every message is cut, as those above 2 GiB are.
-    plan.SEND_ALL_UP_TO = products._ROUGH_FROM = 0
+    products._ROUGH_FROM = 0
     products._ROUGHER[2] = 10
     BUILDING.update(dict.fromkeys(BUILDING, 0))
     results = {name: value for part in (fits, matrices, evaluation) for name, value in part(communicator)}

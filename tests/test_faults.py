@@ -13,7 +13,7 @@ from hpcdual.model.grids.values import TILE_EDGES
 from hpcdual.report import maps
 
 SHARD, PRODUCT, TILE = (
-    "hpcdual.footprints.factor:write_piece",
+    "hpcdual.footprints.shards:write_piece",
     "hpcdual.operators.fmm:FastMultipole.__call__",
     "hpcdual.model.grids.stored:write_piece",
 )
@@ -109,6 +109,15 @@ def test_a_slow_rank_is_helped_with_its_footprints(victim):
     assert done.returncode == 0, done.stderr
     assert victim.summary["preconditioner"]["shards"] == 17
     np.testing.assert_allclose(victim.predictions[:, 2], victim.expected, atol=1e-7)
+
+
+def test_a_shard_from_another_host_is_seen_though_its_absence_was_cached(victim):
+    victim.run()
+    for path in sorted(victim.output.glob("shards/*.h5"))[:4]:  # Rank 0 holds them, and rank 1 builds two.
+        path.unlink()
+    done = struck(victim, "nfs", "read", rank=0)
+    assert done.returncode == 0, done.stderr
+    assert victim.summary["reused"]["shards"] == 4
 
 
 def test_an_exception_on_one_rank_ends_the_job(victim):

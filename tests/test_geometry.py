@@ -27,27 +27,22 @@ def awkward_sites(draw):
 
 @given(awkward_sites(), st.integers(1, 40))
 def test_nearest_earlier_sites_match_brute_force(sites, count):
-    points, keys = sites.whole.points, sites.whole.keys
-    turns = coarse_to_fine(points, keys, sites.cube)
-    assert sorted(turns) == list(range(sites.n))
-    finder, radii = Finder(points, keys, turns), search_radii(points, turns, count)
-    found, squares = (
-        finder.search(points, count=count, before=turns),
-        cdist(points.T, points.T, "sqeuclidean"),
-    )
-    half = sites.n // 2 + 1
-    halo = finder.cover(0, half, radii[:half], turns[:half], count)
+    points, keys = sites.points, sites.keys
+    order = coarse_to_fine(points, keys, sites.cube, np.arange(sites.n))
+    assert len(set(order)) == sites.n
+    found = Finder(points, keys, order).search(points, count=count, before=order)
+    squares, radii = cdist(points.T, points.T, "sqeuclidean"), search_radii(points, order, count)
     for i in range(sites.n):
-        earlier = np.flatnonzero(turns < turns[i])
+        earlier = np.flatnonzero(order < order[i])
         expected = np.sort(earlier[np.argsort(squares[i, earlier], kind="stable")[:count]])
         assert found.indices[found.offsets[i] : found.offsets[i + 1]].tolist() == expected.tolist()
-        assert i >= half or set(expected[expected >= half]) <= set(halo)
+        assert radii[i] == np.inf or (len(expected) == count and squares[i, expected].max() <= radii[i] ** 2)
 
 
 @given(awkward_sites(), st.integers(1, 20), st.booleans())
 def test_interactions_cover_each_pair_once(sites, leaf_size, mutual):
-    tree = build_tree(sites.whole.keys, sites.cube.dim, leaf_size)
-    other = tree if mutual else build_tree(sites.whole.keys, sites.cube.dim, 3)
+    tree = build_tree(sites.keys, sites.cube.dim, leaf_size)
+    other = tree if mutual else build_tree(sites.keys, sites.cube.dim, 3)
     near, far = find_interactions(tree, None if mutual else other, np.tile([4.0, 10.0], (64, 1)), 2.0)
     covered = np.zeros((sites.n, sites.n), int)
     for a, b in np.vstack([near >> 1, far]):

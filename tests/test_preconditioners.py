@@ -7,10 +7,13 @@ from support import clustered, plain_fit, reference_kernel, smooth, uniform
 
 import hpcdual
 from hpcdual.footprints import local
+from hpcdual.footprints.factor import Factor
 from hpcdual.footprints.lanczos import lanczos_columns
 from hpcdual.footprints.union import shared_newton_columns
 from hpcdual.geometry.neighbours import Neighbours
 from hpcdual.kernels.families import profile_of, scaled_for
+from hpcdual.system.linear import System
+from hpcdual.system.settings import PreconditionerSettings
 
 METHODS = ["multiscale", "cholesky", "sqrt", "lagrange"]
 KERNEL = hpcdual.Matern(1.5, 0.2)
@@ -83,6 +86,16 @@ def test_the_shared_union_agrees_with_lapack(route, tolerance):
         )
         expected = expected if route == "root" else local.newton_to_lagrange(expected, footprints.offsets)
     assert np.linalg.norm(found - expected) <= tolerance * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("method", ["multiscale", "sqrt"])
+@pytest.mark.parametrize("defect", [1e-9, 1e-4])
+def test_the_reported_jitter_is_the_largest_that_was_added(job, method, defect):
+    """Repeated sites and a negative shift give matrices with the eigenvalue -defect."""
+    system = System(job, KERNEL, np.tile(uniform(50, 2), (2, 1)), -defect)
+    details = Factor(system, PreconditionerSettings(method=method, neighbors=3, landmarks=0)).details
+    assert 0.99 * defect <= details["jitter"] <= 10 * defect
+    assert f"up to {details['jitter']:.0e}" in job.warnings[0]
 
 
 def test_the_coarse_term_is_symmetric_and_positive():

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import on_ranks
+import pytest
 from support import kriging, launch
 
 
@@ -45,6 +46,7 @@ def test_bad_input_ends_all_ranks_with_one_message(project):
     assert not project.output.exists()
 
 
-def test_collectives_mean_what_they_say():
-    done = launch(4, Path(__file__).with_name("ranks_collectives.py"))
+@pytest.mark.parametrize("program", ["ranks_collectives.py", "ranks_geometry.py"])
+def test_distributed_parts_equal_their_serial_meaning(program):
+    done = launch(4, Path(__file__).with_name(program))
     assert done.returncode == 0, done.stderr

@@ -3,6 +3,7 @@
 Usage: with_fault.py FAULT MODULE:FUNCTION CALL RANK ARGUMENTS...
 """
 
+import builtins
 import contextlib
 import importlib
 import itertools
@@ -20,7 +21,26 @@ from hpcdual.parallel.launch import world
 from hpcdual.report import maps
 
 
+def cache_failed_lookups():
+    """As NFS does: a file that was once missing stays so for this host, until it reads the folder."""
+    missing, real_open, real_listdir = set(), builtins.open, os.listdir
+
+    def cached_open(path, mode="r", *arguments, **keywords):
+        if mode == "rb" and (path in missing or not os.path.exists(path)):
+            missing.add(path)
+            raise FileNotFoundError(path)
+        return real_open(path, mode, *arguments, **keywords)
+
+    def listdir(folder):
+        missing.difference_update([path for path in missing if Path(path).parent == Path(folder)])
+        return real_listdir(folder)
+
+    builtins.open, os.listdir = cached_open, listdir
+
+
 def strike(fault):
+    if fault == "nfs":
+        return cache_failed_lookups()
     if fault == "raise":
         raise ZeroDivisionError("injected")
     if fault == "limit":

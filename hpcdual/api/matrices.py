@@ -13,11 +13,12 @@ from hpcdual.api.calls import as_sites, make_system, python_job
 from hpcdual.errors import InputError
 from hpcdual.fitting.methods import check_feasible, make_operator
 from hpcdual.footprints.factor import Factor
-from hpcdual.geometry.neighbours import Finder, nearest_distances
+from hpcdual.geometry.neighbours import Finder
 from hpcdual.geometry.points import as_floats
 from hpcdual.kernels.families import Kernel
 from hpcdual.operators import LinearMap
 from hpcdual.parallel.job import Job
+from hpcdual.system.halos import Halos
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Methods, PreconditionerSettings, validate
 from hpcdual.system.sites import Sites
@@ -116,14 +117,12 @@ def _sorted(points: ArrayLike) -> Sites:
 
 def fill_distance(points: ArrayLike) -> float:
     """The largest distance from a point to its nearest neighbour: the estimate of h that `kappa` uses."""
-    whole = _sorted(points).whole
-    return float(nearest_distances(whole.points, whole.keys).max())
+    return float(Halos(_sorted(points)).nearest_distances().max())
 
 
 def separation_radius(points: ArrayLike) -> float:
     """Half the least distance between two of the points."""
-    whole = _sorted(points).whole
-    return float(nearest_distances(whole.points, whole.keys).min()) / 2
+    return float(Halos(_sorted(points)).nearest_distances().min()) / 2
 
 
 def footprint_pattern(
@@ -135,10 +134,9 @@ def footprint_pattern(
     )
     if not (settings.radius or settings.neighbors):
         raise InputError("give radius or neighbors")
-    whole = _sorted(points).whole
-    count = settings.neighbors + 1 if settings.neighbors else 0
-    near = Finder(whole.points, whole.keys).search(
-        whole.points, count=count, radius=settings.radius or np.inf
+    sites, count = _sorted(points), settings.neighbors + 1 if settings.neighbors else 0
+    near = Finder(sites.points, sites.keys).search(
+        sites.points, count=count, radius=settings.radius or np.inf
     )
-    pattern = csc_array((np.ones(len(near.indices), bool), whole.order[near.indices], near.offsets))
-    return pattern[:, np.argsort(whole.order)].sorted_indices()
+    pattern = csc_array((np.ones(len(near.indices), bool), sites.rows[near.indices], near.offsets))
+    return pattern[:, np.argsort(sites.rows)].sorted_indices()

@@ -158,8 +158,8 @@ class Solver:
                 self._first_tolerance(preconditioner),
             )
         job.note_resumed("iterations", state.iterations)
-        # A matrix that is singular to rounding would break the iteration, so it gets the jitter too.
-        jitter = preconditioner.details.get("jitter", 0.0)
+        # A matrix that is singular to rounding would break the iteration, so it gets a jitter too.
+        jitter = getattr(preconditioner, "least_jitter", preconditioner.details.get("jitter", 0.0))
         product = self._product = Products(system, methods, tolerance, jitter=jitter, folder=shards)
         rough = self._rough = product.rough(preconditioner.mean_diagonal)
         project = self._constraint.project

@@ -12,7 +12,8 @@ GRAM, FORWARD, TRANSPOSE = range(3)
 class Block(NamedTuple):
     """Compressed columns. `indices` point into `rows`, which are tree positions, or N + i for landmark i.
 
-    The last entry of a column is its diagonal.
+    The last entry of a column is its diagonal. `jittered` counts the footprints that needed a jitter;
+    shards of version 1 do not say how large.
     """
 
     rows: np.ndarray
@@ -20,6 +21,7 @@ class Block(NamedTuple):
     indices: np.ndarray
     values: np.ndarray
     jittered: np.ndarray
+    largest_jitter: np.ndarray = np.zeros(1)
 
     @property
     def nbytes(self) -> int:

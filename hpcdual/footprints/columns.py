@@ -4,11 +4,18 @@ import numpy as np
 
 from hpcdual.footprints.block import Block, number_rows
 from hpcdual.footprints.lanczos import lanczos_columns
-from hpcdual.footprints.local import Footprints, assemble, newton_columns, newton_to_lagrange, root_columns
-from hpcdual.footprints.plan import Layout, Patch, Rule
+from hpcdual.footprints.local import (
+    Footprints,
+    Jitter,
+    assemble,
+    newton_columns,
+    newton_to_lagrange,
+    root_columns,
+)
+from hpcdual.footprints.plan import Layout, Rule
 from hpcdual.footprints.union import groups, shared_newton_columns
-from hpcdual.geometry.neighbours import Finder
 from hpcdual.kernels.profile import Profile
+from hpcdual.system.halos import Patch
 
 _LANCZOS_FROM = 24  # Sites in a footprint, from which the shared union beats LAPACK on each.
 _SHARED_FROM = 320
@@ -16,8 +23,8 @@ _SHARED_FROM = 320
 
 def solve_footprints(
     profile: Profile, rule: Rule, footprints: Footprints, features: np.ndarray
-) -> tuple[np.ndarray, int]:
-    """The columns' entries, and the number of jittered systems.
+) -> tuple[np.ndarray, Jitter]:
+    """The columns' entries, and the jitter that they needed.
 
     Similar `features` mean similar footprints.
     """
@@ -31,36 +38,40 @@ def solve_footprints(
     for group in groups(features, np.flatnonzero(large), min(typical // 5, 400)):
         if not shared_newton_columns(profile, footprints, features, group, values, tolerance=rule.tolerance):
             single.append(group)
-    jittered = newton_columns(profile, footprints, np.concatenate(single), values)
-    return newton_to_lagrange(values, footprints.offsets) if rule.method == "lagrange" else values, jittered
+    jitter = newton_columns(profile, footprints, np.concatenate(single), values)
+    return newton_to_lagrange(values, footprints.offsets) if rule.method == "lagrange" else values, jitter
 
 
 class BlockSolver:
     """Solves the blocks whose sites a patch holds. `solve` may run on several threads."""
 
-    def __init__(self, profile: Profile, layout: Layout, patch: Patch) -> None:
-        self._profile, self._layout, self._patch = profile, layout, patch
-        self._finder = Finder(patch.points, patch.keys, patch.turns)
-        self._points, self._shift, self._rows = patch.points, patch.shift, patch.positions
+    def __init__(self, profile: Profile, layout: Layout, patch: Patch, shift: np.ndarray) -> None:
+        self._profile, self._layout, self._patch, self._finder = profile, layout, patch, patch.finder()
+        self._points, self._shift, self._rows = patch.points, shift, patch.positions
         if landmarks := layout.landmarks:
             self._points = np.hstack([patch.points, landmarks.points])
-            self._shift = np.append(patch.shift, np.full(landmarks.count, landmarks.shift))
+            self._shift = np.append(shift, np.full(landmarks.count, landmarks.shift))
             self._rows = np.append(patch.positions, layout.bounds[-1] + np.arange(landmarks.count))
 
     def solve(self, number: int) -> Block:
         layout, patch, rule = self._layout, self._patch, self._layout.rule
         own = np.arange(*np.searchsorted(patch.positions, layout.bounds[number : number + 2]))
-        queries, turns = patch.points[:, own], patch.turns[own]
-        count = rule.neighbors + (rule.neighbors and not rule.triangular)
-        near = self._finder.search(
-            queries, count=count, radius=rule.radius, before=turns if rule.triangular else None
-        )
+        queries, order = patch.points[:, own], patch.elimination_order[own]
+        before = order if rule.triangular else None
+        near = self._finder.search(queries, count=rule.count, radius=rule.radius, before=before)
         extra = layout.landmarks.nearest(queries) + len(patch.keys) if layout.landmarks else None
         offsets, members = assemble(own, near, extra)
         rows, indices = number_rows(members, np.zeros(len(self._shift), np.uint32))
         footprints = Footprints(np.take(self._points, rows, axis=1), self._shift[rows], offsets, indices)
         features = queries
         if rule.triangular and not rule.neighbors:  # A later site has more of the same ball before it.
-            features = np.vstack([queries, turns * (rule.radius / layout.bounds[-1])])
-        values, jittered = solve_footprints(self._profile, rule, footprints, features)
-        return Block(self._rows[rows], offsets, indices, values, np.array([jittered]))
+            features = np.vstack([queries, order * (rule.radius / layout.bounds[-1])])
+        values, jitter = solve_footprints(self._profile, rule, footprints, features)
+        return Block(
+            self._rows[rows],
+            offsets,
+            indices,
+            values,
+            np.array([jitter.matrices]),
+            np.array([jitter.largest]),
+        )

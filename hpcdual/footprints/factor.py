@@ -1,59 +1,28 @@
 """The distributed sparse factor: built block by block, stored in shards, streamed back in."""
 
-import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcdual.errors import InputError, StorageError
+from hpcdual.errors import InputError
 from hpcdual.footprints.block import FORWARD, GRAM, TRANSPOSE, Block
 from hpcdual.footprints.columns import BlockSolver
 from hpcdual.footprints.landmarks import CoarseSolver, add_gram
 from hpcdual.footprints.local import SMALLEST_PIVOT
-from hpcdual.footprints.plan import Layout, Plan
-from hpcdual.io.files import fingerprint, format_bytes, require_disk
-from hpcdual.io.pieces import is_intact, read_piece, write_piece
+from hpcdual.footprints.plan import FootprintPlan, Layout
+from hpcdual.footprints.shards import Shards
+from hpcdual.io.files import format_bytes, require_disk
+from hpcdual.io.identity import Identity
 from hpcdual.parallel.exchange import Exchange
-from hpcdual.parallel.runs import split_by_cost
+from hpcdual.parallel.partner import Partner
+from hpcdual.parallel.runs import split_by_cost, whole
 from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
 
 BYTES_PER_ENTRY = 12
 _HELP_FROM = 8  # Blocks in a share. Fewer do not repay a larger halo.
-
-
-class Shards:
-    """One rank's access to the blocks. It keeps the first `budget` bytes in memory and rereads the rest."""
-
-    def __init__(self, folder: Path | None, identity: str, budget: float) -> None:
-        self._folder, self._identity, self._budget = folder, identity, budget
-        self.kept: dict[int, Block] = {}
-
-    def _path(self, number: int) -> Path:
-        assert self._folder is not None
-        return self._folder / f"{self._identity[:12]}-{number:06d}.h5"
-
-    def is_stored(self, number: int) -> bool:
-        return self._folder is not None and is_intact(self._path(number), self._identity)
-
-    def store(self, number: int, block: Block) -> None:
-        if self._folder is not None:
-            write_piece(self._path(number), self._identity, block._asdict())
-
-    def keep(self, number: int, block: Block) -> None:
-        if number not in self.kept and (self._folder is None or block.nbytes <= self._budget):
-            self.kept[number] = block
-            self._budget -= block.nbytes
-
-    def __getitem__(self, number: int) -> Block:
-        if number in self.kept:
-            return self.kept[number]
-        arrays = read_piece(self._path(number), self._identity)
-        if arrays is None:
-            raise StorageError(f"{self._path(number)} changed during the run; run again to rebuild it")
-        return Block(**arrays)
 
 
 def _deal(layout: Layout, blocks: np.ndarray, parts: int) -> list[np.ndarray]:
@@ -64,11 +33,12 @@ def _queue(shares: list[np.ndarray], rank: int, *, helping: bool) -> tuple[np.nd
     """A rank's blocks in the order of work, and those that it takes over if it is done first.
 
     Cores differ in speed, and costs are estimates. So ranks 2k and 2k + 1 work towards each other, and
-    go on into the other's share until they find its shards. That needs no messages.
+    go on into the other's share until they reach a block that the other has taken.
     """
     step, other = -1 if rank % 2 else 1, rank ^ 1
-    theirs = shares[other] if helping and other < len(shares) else shares[rank][:0]
-    return shares[rank][::step], theirs[::step][: len(theirs) // 3 if len(theirs) >= _HELP_FROM else 0]
+    if not helping or other >= len(shares) or len(shares[other]) < _HELP_FROM:
+        return shares[rank][::step], shares[rank][:0]
+    return shares[rank][::step], shares[other][::step][: len(shares[other]) // 3]
 
 
 class Factor:
@@ -85,13 +55,15 @@ class Factor:
         budget: float = np.inf,
     ) -> None:
         self._system, job, team = system, system.job, system.team
-        plan = team.on_root(lambda: Plan(system, settings))
-        layout = self.layout = team.from_root(lambda: plan.layout)
+        plan = FootprintPlan(system, settings)
+        layout = self.layout = plan.layout
         self._landmarks = layout.landmarks.count if layout.landmarks else 0
-        marks = layout.landmarks.points if layout.landmarks else 0
-        identity = fingerprint(system.fingerprint, layout.rule, layout.bounds, marks)
+        identity = ""
+        if folder is not None:
+            marks = layout.landmarks.points if layout.landmarks else 0
+            identity = Identity(team, system.identity, layout.rule, layout.bounds, marks).for_folder(folder)
+            job.work_in_use.append(identity)
         self._shards = Shards(folder, identity, budget)
-        job.work_in_use.append(identity)
         blocks = np.arange(len(layout.costs))
         self._held = _deal(layout, blocks, team.size)[team.rank].tolist()
 
@@ -99,57 +71,61 @@ class Factor:
         missing = np.setdiff1d(blocks, np.concatenate(team.all_gather(stored)))
         job.note_resumed("shards", len(blocks) - len(missing))
         team.on_root(lambda: _require_room(layout.entries[missing].sum(), folder, budget * team.size))
-        shares = _deal(layout, missing, team.size)
-        queue = functools.partial(_queue, shares, helping=folder is not None)
-        patch = team.deal(lambda rank: plan.patch(np.sort(np.concatenate(queue(rank)))))
-        with team.together():
-            if patch is not None:
-                self._build(BlockSolver(system.profile, layout, patch), *queue(team.rank))
+        if len(missing):
+            self._build(
+                plan, *_queue(_deal(layout, missing, team.size), team.rank, helping=folder is not None)
+            )
+        del plan
         self._connect()
 
     def _batches(self, numbers: list[int]) -> Iterator[list[int]]:
         size = 1 if self._system.job.threads == 1 else 4 * self._system.job.threads
         return (numbers[start : start + size] for start in range(0, len(numbers), size))
 
-    def _build(self, solver: BlockSolver, own: np.ndarray, spare: np.ndarray) -> None:
-        job, done = self._system.job, 0
+    def _build(self, plan: FootprintPlan, own: np.ndarray, spare: np.ndarray) -> None:
+        system, job, team = self._system, self._system.job, self._system.team
+        patch = plan.patch(np.sort(np.append(own, spare)))
+        shift = patch.fetch(system.shift)[0]
+        partner = Partner(team, team.rank ^ 1 if team.rank ^ 1 < team.size else None)
+        solver = BlockSolver(system.profile, self.layout, patch, shift) if len(patch.positions) else None
 
         def solve(number: int) -> Block:
+            assert solver is not None
             job.stop_if_requested()
             self._shards.store(number, block := solver.solve(number))
             return block
 
-        def run(batch: list[int]) -> int:
-            batch = [number for number in batch if not self._shards.is_stored(number)]
-            for number, block in zip(batch, job.map(solve, batch), strict=True):
-                if number in self._held:
-                    self._shards.keep(number, block)
-            return len(batch)
-
-        for batch in self._batches(own.tolist()):
-            run(batch)
-            done += len(batch)
-            job.reporter.progress(done / len(own), f"block {done} of {len(own)} on rank 0")
-        for batch in self._batches(spare.tolist()):
-            if run(batch) < len(batch):
-                break
+        with team.together(), partner.working():
+            done = 0
+            for batch in (*self._batches(own.tolist()), *self._batches(spare.tolist())):
+                free = partner.take(batch)
+                for number, block in zip(free, job.map(solve, free), strict=True):
+                    if number in self._held:
+                        self._shards.keep(number, block)
+                if len(free) < len(batch):
+                    break
+                if (done := done + len(batch)) <= len(own):
+                    job.reporter.progress(done / len(own), f"block {done} of {len(own)} on rank 0")
 
     def _connect(self) -> None:
         """Plan the halo exchange, and take the sums that need every block."""
         system, team, rule = self._system, self._system.team, self.layout.rule
         gram, rows, sums = np.zeros((self._landmarks,) * 2), {}, np.zeros(4)
+        jitter = 0.0
         with team.together():
             for number in self._held:
                 self._shards.keep(number, block := self._shards[number])
                 rows[number] = block.rows.copy()
                 mean_diagonal = (block.diagonal ** (1 if rule.method == "lagrange" else 2)).sum()
                 sums += len(block.values), block.jittered[0], mean_diagonal, number not in self._shards.kept
+                if block.jittered[0]:
+                    jitter = max(jitter, block.largest_jitter[0] or SMALLEST_PIVOT * self.layout.largest)
                 if self._landmarks:
                     add_gram(block, system.n, gram)
         wanted = np.sort(np.concatenate([system.n + np.arange(self._landmarks), *rows.values()]))
         wanted = wanted[np.diff(wanted, prepend=-1) > 0]
         self._places = {number: np.searchsorted(wanted, part) for number, part in rows.items()}
-        self._halo = Exchange(team, system.sites.bounds, wanted[: len(wanted) - self._landmarks])
+        self._halo = Exchange(team, system.sites.runs.bounds, wanted[: len(wanted) - self._landmarks])
         self.coarse = None
         if landmarks := self.layout.landmarks:
             gram = team.sum(gram)
@@ -157,6 +133,8 @@ class Factor:
                 self.coarse = CoarseSolver(system.profile, landmarks, gram)
         nonzeros, jittered, mean_diagonal, streamed = team.sum(sums)
         self.nonzeros, self.mean_diagonal = int(nonzeros), mean_diagonal / system.n
+        jitter = float(team.max(jitter))
+        self.least_jitter = SMALLEST_PIVOT * self.layout.largest if jittered else 0.0
         self.details: dict[str, Any] = {
             "method": rule.method,
             **(
@@ -168,13 +146,13 @@ class Factor:
             "shards": len(self.layout.costs),
             "streamed_shards": int(streamed),
             "jittered_footprints": int(jittered),
-            "jitter": SMALLEST_PIVOT * self.layout.largest if jittered else 0.0,
+            "jitter": jitter,
             "compression_rate": nonzeros / system.n**2,
         }
         if jittered:
             system.job.warn(
-                f"{int(jittered)} footprint matrices were singular to rounding and got a jitter on the "
-                "diagonal. The verified residual is that of the system as given"
+                f"{int(jittered)} footprint matrices were singular to rounding and got a jitter of up to "
+                f"{jitter:.0e} on the diagonal. The verified residual is that of the system as given"
             )
 
     def _sweep(self, mode: int, x: np.ndarray) -> np.ndarray:
@@ -219,7 +197,7 @@ class Factor:
         rows = np.concatenate([block.rows[block.indices] for block in blocks])
         values = np.concatenate([block.values for block in blocks])
         matrix = csc_array((values, rows, offsets), shape=(system.n + self._landmarks, system.n))
-        position = system.team.from_root(lambda: np.argsort(system.sites.whole.order))
+        position = np.argsort(whole(system.team, system.sites.rows))
         return matrix[position][:, position].sorted_indices()
 
 

@@ -16,11 +16,14 @@ from scipy.linalg.lapack import dpotrf
 from hpcdual.errors import InputError
 from hpcdual.footprints.block import Block
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
-from hpcdual.geometry.neighbours import Finder, Neighbours
-from hpcdual.geometry.tree import build_tree, minimum_by_box
+from hpcdual.geometry.neighbours import LAST_IN_ORDER, Finder, Neighbours
+from hpcdual.geometry.ordering import position_in
+from hpcdual.geometry.tree import Tree, minimum_by_box, select_boxes
 from hpcdual.kernels.profile import Profile
 from hpcdual.native.jit import jit
 from hpcdual.system.linear import System
+from hpcdual.system.ordering import smallest
+from hpcdual.system.trees import own_tree
 
 _MOST = 3000
 _EVENLY = 4  # One landmark in so many ignores the density of the sites.
@@ -58,34 +61,64 @@ def affordable_landmarks(n: int) -> int:
     return min(round(32 * n ** (1 / 3)), n // 4, _MOST)
 
 
-def choose_landmarks(system: System, turns: np.ndarray, wanted: int | str) -> Landmarks | None:
-    """For "auto", only if they pay. Rank 0 only."""
-    whole = system.sites.whole
+def choose_landmarks(system: System, elimination_order: np.ndarray, wanted: int | str) -> Landmarks | None:
+    """For "auto", only if they pay. Collective."""
+    sites, team = system.sites, system.team
     count = min(system.n, wanted if isinstance(wanted, int) else affordable_landmarks(system.n))
     if 32 * count**2 > max(system.job.memory, 2**30):
         raise InputError(f"preconditioner.landmarks: {count:,} are too many for the memory")
     if count < (32 if wanted == "auto" else 1):
         return None
-    chosen = _most_telling(system, turns, count)
-    points, shift = np.take(whole.points, chosen, axis=1), max(1e-4 * system.least_shift, 1e-12 * count)
-    landmarks = Landmarks(points, whole.keys[chosen], turns[chosen] < count // _EVENLY, shift)
-    pays = wanted != "auto" or _noise_share(system.profile, landmarks, system.whole_shift[chosen]) > 0.04
-    return landmarks if pays else None
+    evenly = smallest(team, elimination_order, count // _EVENLY)
+    chosen = _most_telling(system, elimination_order, evenly, count)
+    parts = team.all_gather(
+        (sites.points[:, chosen], sites.keys[chosen], np.isin(chosen, evenly), system.shift[0, chosen])
+    )
+    points, keys, is_even, shifts = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
+    own_shift = max(1e-4 * system.least_shift, 1e-12 * count)
+    landmarks = Landmarks(np.ascontiguousarray(points), keys, is_even, own_shift)
+    if wanted == "auto" and team.from_root(lambda: _noise_share(system.profile, landmarks, shifts)) <= 0.04:
+        return None
+    return landmarks
 
 
-def _most_telling(system: System, turns: np.ndarray, count: int) -> np.ndarray:
-    """The coarsest sites, and then the first of the cells in which one value leaves the most variance.
+def _first_in_cells(system: System, elimination_order: np.ndarray, leaf_size: int) -> tuple[Tree, np.ndarray]:
+    """The cells whose earliest site is on this rank, and that site."""
+    sites, tree = system.sites, own_tree(system.sites, leaf_size)
+    own = tree._replace(start=np.maximum(tree.start - sites.first, 0))
+    earliest = minimum_by_box(own, elimination_order) if sites.n_own else np.empty(0, np.int64)
+    shared = np.flatnonzero((tree.start < sites.first) | (tree.start + tree.size > sites.runs.stop))
+    names = list(zip(tree.level[shared].tolist(), tree.start[shared].tolist(), strict=True))
+    is_here = np.ones(len(earliest), bool)
+    for theirs in system.team.all_gather(dict(zip(names, earliest[shared].tolist(), strict=True))):
+        is_here[shared] &= earliest[shared] <= np.array(
+            [theirs.get(name, LAST_IN_ORDER) for name in names], int
+        )
+    return select_boxes(tree, is_here), position_in(earliest[is_here]) - sites.first
+
+
+def _most_telling(
+    system: System, elimination_order: np.ndarray, evenly: np.ndarray, count: int
+) -> np.ndarray:
+    """This rank's landmarks: `evenly`, then the first of the cells in which one value leaves most variance.
 
     That is summed over a cell's sites, so dense clusters get more: they determine finer detail.
     """
-    sites = system.sites.whole
-    tree = build_tree(sites.keys, sites.cube.dim, max(system.n // (16 * count), 1))
-    widths = sites.cube.width / 2.0**tree.level
-    correlations = system.profile.matrix(np.zeros((1, 1)), widths[None] / 2)[0]
-    firsts = minimum_by_box(tree, turns)[np.argsort(tree.size * (correlations**2 - 1), kind="stable")]
-    ranking = np.concatenate([np.arange(count // _EVENLY), firsts, np.arange(count)])  # Cells may be too few.
-    best = ranking[np.sort(np.unique(ranking, return_index=True)[1])[:count]]
-    return np.flatnonzero(np.isin(turns, best))
+    team = system.team
+    cells, firsts = _first_in_cells(system, elimination_order, max(system.n // (16 * count), 1))
+    widths = system.sites.cube.width / 2.0**cells.level
+    variances = cells.size * np.maximum(1 - system.profile((widths / 2) ** 2) ** 2, 0)
+    # Doubles ≥ 0 are ordered like their bits. The lowest six give way to the level, which breaks ties.
+    ranking = np.full(system.sites.n_own, LAST_IN_ORDER)
+    np.minimum.at(ranking, firsts, (LAST_IN_ORDER - variances.view(np.int64)) >> 6 << 6 | cells.level)
+    ranking[evenly] = 0
+    candidates = np.flatnonzero(ranking < LAST_IN_ORDER)
+    chosen = candidates[smallest(team, ranking[candidates], count)]
+    if team.sum(len(chosen)) < count:  # The cells were too few, so the earliest sites fill up.
+        ranking = elimination_order + 1
+        ranking[chosen] = 0
+        chosen = smallest(team, ranking, count)
+    return chosen
 
 
 def _noise_share(profile: Profile, landmarks: Landmarks, shift: np.ndarray) -> float:

@@ -38,6 +38,13 @@ class Footprints(NamedTuple):
         return concatenate_ranges(self.offsets[columns], self.offsets[columns + 1] - self.offsets[columns])
 
 
+class Jitter(NamedTuple):
+    """How many matrices were singular in floating point, and the most that was added to a diagonal."""
+
+    matrices: int
+    largest: float
+
+
 def assemble(
     own: np.ndarray, near: Neighbours, extra: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -73,18 +80,15 @@ def _assemble(
         offsets[i + 1] = size
 
 
-def newton_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> int:
-    """Write c with Lᵀc = e_last, for A + Λ = LLᵀ on each footprint, to its entries of `out`.
-
-    Returns how many matrices were singular in floating point, and got a jitter on the diagonal.
-    """
+def newton_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> Jitter:
+    """Write c with Lᵀc = e_last, for A + Λ = LLᵀ on each footprint, to its entries of `out`."""
     size = int(np.diff(footprints.offsets)[columns].max(initial=0)) + LANES
     scratch = (
         np.zeros((len(footprints.points), size)),
         np.zeros(size * size // 2 + size + WIDE),
         np.zeros(size**2),
     )
-    return _newton(profile.code, footprints, columns, out, *scratch, np.zeros(1, np.int32))
+    return Jitter(*_newton(profile.code, footprints, columns, out, *scratch, np.zeros(1, np.int32)))
 
 
 def newton_to_lagrange(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -92,16 +96,17 @@ def newton_to_lagrange(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return values * np.repeat(values[offsets[1:] - 1], np.diff(offsets))
 
 
-def root_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> int:
+def root_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> Jitter:
     """As `newton_columns`, for (A + Λ)^(-1/2) e_last by an eigendecomposition."""
-    jittered = 0
+    jittered, largest = 0, 0.0
     for column in columns:
         entries = slice(footprints.offsets[column], footprints.offsets[column + 1])
         values, vectors = np.linalg.eigh(footprints.matrix(profile, footprints.members[entries]))
         floor = SMALLEST_PIVOT * values[-1]
-        jittered += int(values[0] < floor)
+        if values[0] < floor:
+            jittered, largest = jittered + 1, max(largest, float(floor - values[0]))
         out[entries] = vectors @ (vectors[-1] / np.sqrt(np.maximum(values, floor)))
-    return jittered
+    return Jitter(jittered, largest)
 
 
 @jit
@@ -114,9 +119,9 @@ def _newton(
     triangle: np.ndarray,
     matrix: np.ndarray,
     info: np.ndarray,
-) -> int:
+) -> tuple[int, float]:
     points, shift, offsets, members = footprints
-    pitch, jittered = local.shape[1], 0
+    pitch, jittered, largest = local.shape[1], 0, 0.0
     for column in columns:
         start, n = offsets[column], offsets[column + 1] - offsets[column]
         for axis in range(len(points)):
@@ -149,9 +154,10 @@ def _newton(
             for i in range(n):
                 singular |= matrix[i * n + i] ** 2 < SMALLEST_PIVOT
             jittered += singular and jitter == 0
+            largest = max(largest, jitter)
             jitter = max(10 * jitter, SMALLEST_PIVOT * n)
         _last_column_of_inverse(matrix, n, triangle, out[start:])
-    return jittered
+    return jittered, largest
 
 
 @inline

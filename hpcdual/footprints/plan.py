@@ -1,21 +1,25 @@
-"""Rank 0's plan: what the footprints are, how columns form blocks, and what a rank needs to solve them."""
+"""What the footprints are, how columns form blocks, and what a rank needs to solve them."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcdual.errors import InputError
 from hpcdual.footprints.landmarks import Landmarks, choose_landmarks
-from hpcdual.geometry.neighbours import Finder, nearest_distances
-from hpcdual.geometry.ordering import coarse_to_fine, search_radii
+from hpcdual.geometry.neighbours import Finder
+from hpcdual.geometry.tree import concatenate_ranges
 from hpcdual.parallel.runs import split_by_cost
+from hpcdual.system.halos import Halos, Patch
 from hpcdual.system.linear import System
+from hpcdual.system.ordering import multiscale_order
 from hpcdual.system.settings import PreconditionerSettings
 
-SEND_ALL_UP_TO = 2**21  # Sites times ranks. So few are sent sooner than their halos are found.
-_BLOCK_COLUMNS = 8192
-_BLOCK_ENTRIES = 2**22
+# The cuts between blocks are part of the fingerprint of shards, and with them these four constants.
+_BLOCK_COLUMNS = 8192  # Enough to repay a file. Small problems get 16 blocks, of at least 128 columns.
+_BLOCK_ENTRIES = 2**22  # 50 MB.
+_COUNTED_FOOTPRINTS = 2048
+_FINEST_CUT = 16  # Columns, for each 2²⁰ sites.
+_COLUMN_COST = 1000  # Of the search, in the unit of a footprint's squared size.
 _DEFAULT_NEIGHBORS = {1: (12, 24), 2: (30, 45), 3: (50, 50)}  # without and with landmarks
 
 
@@ -32,6 +36,11 @@ class Rule:
     def triangular(self) -> bool:
         """Whether a footprint keeps only the sites before its own."""
         return self.method in ("multiscale", "cholesky")
+
+    @property
+    def count(self) -> int:
+        """For a search from the footprint's own site, which it finds too unless it is triangular."""
+        return self.neighbors + 1 if self.neighbors and not self.triangular else self.neighbors
 
     @property
     def identity(self) -> str:
@@ -53,96 +62,91 @@ class Layout:
     landmarks: Landmarks | None
 
 
-@dataclass(frozen=True)
-class Patch:
-    """The sites of some blocks and all that their footprints hold, in tree order."""
-
-    positions: np.ndarray
-    points: np.ndarray
-    keys: np.ndarray
-    turns: np.ndarray
-    shift: np.ndarray
-
-
 def default_neighbors(method: str, dim: int, with_landmarks: bool) -> int:
     return _DEFAULT_NEIGHBORS.get(dim, (60, 60))[with_landmarks] if method == "multiscale" else 80
 
 
-def kappa_radius(system: System, kappa: float) -> float:
-    """κ h |log h|, with the fill distance h taken on the sites scaled to the unit box. Rank 0 only."""
-    whole, width = system.sites.whole, float(np.ptp(system.sites.whole.points, axis=1).max()) or 1.0
-    h = nearest_distances(whole.points, whole.keys).max() / width
+def _kappa_radius(system: System, halos: Halos, kappa: float) -> float:
+    """κ h |log h|, with the fill distance h taken on the sites scaled to the unit box."""
+    low, high = system.team.bounding_box(system.sites.points.T)
+    width = float((high - low).max()) or 1.0
+    h = float(system.team.max(halos.nearest_distances().max(initial=0))) / width
     h = min(h, 1 / np.e)  # h |log h| falls again beyond its maximum.
     return float(kappa * h * abs(np.log(h)) * width) if h else 0.0
 
 
-class Plan:
-    def __init__(self, system: System, settings: PreconditionerSettings) -> None:
-        self._system, whole = system, system.sites.whole
-        multiscale = settings.method == "multiscale"
-        self._turns = (
-            coarse_to_fine(whole.points, whole.keys, system.sites.cube) if multiscale else whole.order
-        )
+def _is_too_large(system: System, size: float) -> bool:
+    """A footprint's matrix, its factor and their scratch space must fit the memory."""
+    return 24 * size**2 > max(system.job.memory, 2**30)
 
-        self._radii: np.ndarray | None = None
-        landmarks = choose_landmarks(system, self._turns, settings.landmarks) if multiscale else None
-        neighbors, radius = 0, np.inf
+
+def _count_within(system: System, sample: np.ndarray, radius: float) -> np.ndarray:
+    """The sites within the radius of those at the positions `sample`. Each rank counts its own."""
+    sites, counts = system.sites, np.zeros(len(sample))
+    centres = sites.pick(sites.points, sample)
+    if sites.n_own:
+        finder = Finder(sites.points, sites.keys)
+        for some in np.array_split(np.arange(len(sample)), -(-len(sample) // 16)):  # Each may find all sites.
+            counts[some] = np.diff(finder.search(centres[:, some], radius=radius).offsets)
+            if _is_too_large(system, counts[some].max()):
+                break
+    return system.team.sum(counts)
+
+
+def _cut_blocks(rule: Rule, n: int, stride: int, sizes: np.ndarray, landmarks: Landmarks | None) -> Layout:
+    """From the size of the footprint of every `stride`-th column."""
+    largest = int(sizes.max())
+    if rule.triangular and not rule.neighbors:
+        sizes = sizes / 2  # Half of a ball comes earlier, on average.
+    # The part of a block that each run of columns fills, by its columns or by its entries.
+    parts = np.maximum(1 / np.clip(n // 16, 128, _BLOCK_COLUMNS), sizes / _BLOCK_ENTRIES) * stride
+    cuts = np.unique(split_by_cost(parts, int(np.ceil(parts.sum()))))
+    columns = np.diff(np.append(np.arange(0, n, stride), n))
+    entries = np.add.reduceat(columns * sizes, cuts[:-1])
+    costs = np.add.reduceat(columns * (sizes**2 + _COLUMN_COST), cuts[:-1])
+    return Layout(rule, np.minimum(cuts * stride, n), entries, costs, largest, landmarks)
+
+
+class FootprintPlan:
+    """Making it and `patch` are collective. Rank 0 cuts the blocks, from a sample of the sizes."""
+
+    def __init__(self, system: System, settings: PreconditionerSettings) -> None:
+        self._system, multiscale = system, settings.method == "multiscale"
+        elimination_order = multiscale_order(system.sites) if multiscale else system.sites.rows
+        self._halos = Halos(system.sites, elimination_order)
+        landmarks = choose_landmarks(system, elimination_order, settings.landmarks) if multiscale else None
+        self.layout = self._layout(self._rule(settings, landmarks is not None), landmarks)
+
+    def _rule(self, settings: PreconditionerSettings, with_landmarks: bool) -> Rule:
+        system, neighbors, radius = self._system, 0, np.inf
         if settings.radius is not None:
             radius = settings.radius * system.unit
         elif settings.kappa is not None:
-            radius = kappa_radius(system, settings.kappa)
+            radius = _kappa_radius(system, self._halos, settings.kappa)
         else:
-            default = default_neighbors(settings.method, system.dim, landmarks is not None)
+            default = default_neighbors(settings.method, system.dim, with_landmarks)
             neighbors = min(settings.neighbors or default, system.n)
-        self.layout = self._blocks(Rule(settings.method, neighbors, radius, settings.tolerance), landmarks)
+        return Rule(settings.method, neighbors, radius, settings.tolerance)
 
-    @functools.cached_property
-    def _finder(self) -> Finder:
-        whole = self._system.sites.whole
-        return Finder(whole.points, whole.keys, self._turns)
-
-    def _blocks(self, rule: Rule, landmarks: Landmarks | None) -> Layout:
-        n, points = self._system.n, self._system.sites.whole.points
-        stride = -(-n // 2048) if not rule.neighbors else -(-n // 2**20) * 16
-        sample = np.arange(0, n, stride)
-        sizes = np.full(len(sample), rule.neighbors + 1.0 + (landmarks.neighbors if landmarks else 0))
-        for i in range(0, 0 if rule.neighbors else len(sample), 16):
-            sizes[i : i + 16] = np.diff(
-                self._finder.search(points[:, sample[i : i + 16]], radius=rule.radius).offsets
-            )
-            if 24 * sizes[i : i + 16].max() ** 2 > max(self._system.job.memory, 2**30):
-                break
-        largest = int(sizes.max())
-        if 24 * largest**2 > max(self._system.job.memory, 2**30):
+    def _layout(self, rule: Rule, landmarks: Landmarks | None) -> Layout:
+        system, n = self._system, self._system.n
+        if rule.neighbors:
+            stride = -(-n // 2**20) * _FINEST_CUT
+            sizes = np.full(-(-n // stride), rule.neighbors + 1.0 + (landmarks.neighbors if landmarks else 0))
+        else:
+            stride = -(-n // _COUNTED_FOOTPRINTS)
+            sizes = _count_within(system, np.arange(0, n, stride), rule.radius)
+        if _is_too_large(system, sizes.max()):
             raise InputError(
-                f"a footprint would hold about {largest:,} sites, too many for the memory. Lower "
+                f"a footprint would hold about {int(sizes.max()):,} sites, too many for the memory. Lower "
                 "preconditioner.radius, kappa or neighbors, or use the method multiscale"
             )
-        sizes *= 0.5 if rule.triangular and not rule.neighbors else 1.0
-        weights = np.maximum(1 / np.clip(n // 16, 128, _BLOCK_COLUMNS), sizes / _BLOCK_ENTRIES) * stride
-        cuts = np.unique(split_by_cost(weights, int(np.ceil(weights.sum()))))
-        counts = np.diff(np.append(sample, n))
-        entries, costs = (np.add.reduceat(counts * term, cuts[:-1]) for term in (sizes, sizes**2 + 1000))
-        return Layout(rule, np.minimum(cuts * stride, n), entries, costs, largest, landmarks)
+        return system.team.from_root(lambda: _cut_blocks(rule, n, stride, sizes, landmarks))
 
-    def patch(self, blocks: np.ndarray) -> Patch | None:
-        if not len(blocks):
-            return None
-        whole, bounds = self._system.sites.whole, self.layout.bounds
-        runs = np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1)
-        parts = [part for run in runs for part in self._with_halo(bounds[run[0]], bounds[run[-1] + 1])]
-        positions = np.concatenate(parts) if len(runs) == 1 else np.unique(np.concatenate(parts))
-        arrays = whole.points, whole.keys, self._turns, self._system.whole_shift
-        return Patch(positions, *(np.take(array, positions, axis=-1) for array in arrays))
-
-    def _with_halo(self, start: int, stop: int) -> list[np.ndarray]:
-        """The run and the other sites that its footprints may hold, in ascending order."""
-        rule, points = self.layout.rule, self._system.sites.whole.points
-        if stop - start == self._system.n or self._system.n * self._system.team.size <= SEND_ALL_UP_TO:
-            return [np.arange(self._system.n)]
-        if self._radii is None and rule.neighbors:
-            self._radii = search_radii(points, self._turns, rule.neighbors + 1)
-        radii = np.full(stop - start, rule.radius) if self._radii is None else self._radii[start:stop]
-        before = self._turns[start:stop] if rule.triangular else None
-        halo = self._finder.cover(start, stop, radii, before, rule.neighbors + 1 if rule.neighbors else 0)
-        return [halo[halo < start], np.arange(start, stop), halo[halo >= stop]]
+    def patch(self, blocks: np.ndarray) -> Patch:
+        """The sites of some blocks, in ascending order, and all that their footprints hold."""
+        rule, bounds = self.layout.rule, self.layout.bounds
+        positions = concatenate_ranges(bounds[blocks], bounds[blocks + 1] - bounds[blocks])
+        if rule.triangular and rule.neighbors:
+            return self._halos.with_earlier(positions, rule.neighbors)
+        return self._halos.around([self._halos.at(positions).points], count=rule.count, radius=rule.radius)

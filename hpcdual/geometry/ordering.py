@@ -1,28 +1,48 @@
 """A coarse-to-fine order of the sites, and how far back in it a site has to look."""
 
+import itertools
+
 import numpy as np
 
 from hpcdual.geometry.tree import DEPTH, Cube
 from hpcdual.native.jit import jit
 
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio: its multiples spread most evenly.
+_POSITION_BITS, _HASH_BITS = 34, 23  # The six bits above them hold the level.
 
-def coarse_to_fine(points: np.ndarray, keys: np.ndarray, cube: Cube) -> np.ndarray:
-    """The turn of each site (d, n) in tree order: a permutation in which early sites are spread evenly.
+
+def _in_unit_cube(points: np.ndarray, cube: Cube) -> np.ndarray:
+    return (points[: cube.dim] - cube.corner[:, None]) / cube.width
+
+
+def coarse_to_fine(points: np.ndarray, keys: np.ndarray, cube: Cube, positions: np.ndarray) -> np.ndarray:
+    """An elimination order in which early sites are spread evenly: a distinct key for each site (d, n).
 
     Level by level, each cell that holds no site yet takes the one nearest its centre. That imitates the
-    maximin order in O(N) a level. Within a level the order is scrambled.
+    maximin order in O(N) a level. Within a level, a hash of the sites' tree `positions` decides.
     """
     levels = np.full(len(keys), -1, np.int64)
-    unit = (points[: cube.dim] - cube.corner[:, None]) / cube.width
-    _assign_levels(unit, keys, DEPTH[cube.dim], levels, np.empty((8 * 64, 4), np.int64))
-    positions = np.arange(len(keys))
-    scrambled = (positions.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(41)).astype(
-        np.int64
+    _assign_levels(
+        _in_unit_cube(points, cube), keys, DEPTH[cube.dim], levels, np.empty((8 * 64, 4), np.int64)
     )
-    sequence = np.sort(levels << 57 | scrambled << 34 | positions) & (2**34 - 1)
-    turns = np.empty(len(keys), np.int64)
-    turns[sequence] = positions
-    return turns
+    hashes = (positions.astype(np.uint64) * _GOLDEN >> np.uint64(64 - _HASH_BITS)).astype(np.int64)
+    return (levels << _HASH_BITS | hashes) << _POSITION_BITS | positions
+
+
+def position_in(key: np.ndarray) -> np.ndarray:
+    """The tree position of the site with a key of `coarse_to_fine`."""
+    return key & (2**_POSITION_BITS - 1)
+
+
+def nearest_to_centres(points: np.ndarray, keys: np.ndarray, cube: Cube) -> np.ndarray:
+    """In each cell around the first site or the last, the site nearest the centre; in ascending order."""
+    unit, best = _in_unit_cube(points, cube), set()
+    for level, end in itertools.product(range(DEPTH[cube.dim] + 1), (*keys[:1], *keys[-1:])):
+        low_bits = (1 << cube.dim * (DEPTH[cube.dim] - level)) - 1
+        start, stop = np.searchsorted(keys, end & ~low_bits), np.searchsorted(keys, end | low_bits, "right")
+        in_cells = unit[:, start:stop] * 2.0**level
+        best.add(start + np.argmin(sum((axis - np.floor(axis) - 0.5) ** 2 for axis in in_cells)))
+    return np.array(sorted(best), np.int64)
 
 
 @jit
@@ -63,15 +83,15 @@ def _assign_levels(
             start = low
 
 
-def search_radii(points: np.ndarray, turns: np.ndarray, count: int) -> np.ndarray:
+def search_radii(points: np.ndarray, elimination_order: np.ndarray, count: int) -> np.ndarray:
     """For each site, a radius that holds `count` earlier ones; infinite for the first few.
 
     Sites that follow each other in tree order are mostly close, so a run of earlier ones gives it.
     """
-    radii = np.full(len(turns), np.inf)
-    members, limit = np.arange(len(turns)), len(turns)
-    while (limit := limit // 2) >= count:
-        early = turns[members] < limit
+    radii, members = np.full(len(elimination_order), np.inf), np.arange(len(elimination_order))
+    while (limit := len(members) // 2) >= count:
+        order = elimination_order[members]
+        early = order < np.partition(order, limit)[limit]
         boxes = np.empty((2, (limit - count) // max(count // 4, 1) + 1, len(points)))
         _bound_by_runs(points, members, early, np.take(points, members[early], axis=1), count, *boxes, radii)
         members = members[early]

@@ -4,6 +4,8 @@ Points are sorted along the Morton curve ("tree order"), so each cell holds one 
 than three dimensions, the first three axes make the cells.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -100,27 +102,92 @@ class Tree(NamedTuple):
     children: np.ndarray
 
 
+class Located(NamedTuple):
+    """For each of some keys: the number of points below it, the next point's key, and the key before."""
+
+    positions: np.ndarray
+    keys: np.ndarray
+    keys_before: np.ndarray
+
+
+def locate_in(keys: np.ndarray, edges: np.ndarray) -> Located:
+    positions = np.searchsorted(keys, edges)
+    return Located(positions, keys.take(positions, mode="clip"), keys.take(positions - 1, mode="clip"))
+
+
+class GrowingTree:
+    """A tree that grows by a level at a time, in the cells that its user chooses.
+
+    `ends` are the first and the last key of the `n` points, which it sees only through `locate`.
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        n: int,
+        ends: tuple[int, int],
+        locate: Callable[[np.ndarray], Located],
+        leaf_size: int,
+        depth: int,
+    ) -> None:
+        self._dim, self._locate, self._leaf_size, self._depth = dim, locate, leaf_size, depth
+        self._levels: list[Tree] = []
+        self._first_keys, self._last_keys = np.array(ends[:1]), np.array(ends[1:])
+        self._add_level(np.array([0]), np.array([n]), np.zeros((1, 3), np.int64), np.array([-1]))
+
+    def _add_level(self, start: np.ndarray, size: np.ndarray, cell: np.ndarray, parent: np.ndarray) -> None:
+        self.level, self.first_of_finest = len(self._levels), sum(len(level.start) for level in self._levels)
+        first_child, children = np.full(len(start), self.first_of_finest + len(start)), np.zeros_like(start)
+        self.finest = Tree(start, size, np.full(len(start), self.level), cell, parent, first_child, children)
+        self._levels.append(self.finest)
+
+    @property
+    def divisible(self) -> np.ndarray:
+        """Which of the `finest` cells have children in the whole tree."""
+        distinct = self._first_keys != self._last_keys
+        return (self.finest.size > self._leaf_size) & distinct & (self.level + 1 < self._depth)
+
+    @property
+    def tree(self) -> Tree:
+        return Tree(*(np.concatenate(column) for column in zip(*self._levels, strict=True)))
+
+    def split(self, chosen: np.ndarray) -> None:
+        """Give their children to the `finest` cells that are `chosen`, all of which must be divisible."""
+        cells, parents, dim = self.finest, np.flatnonzero(chosen), self._dim
+        shift = dim * (DEPTH[dim] - self.level - 1)
+        prefixes = self._first_keys[parents, None] >> (shift + dim) << dim
+        found = self._locate(((prefixes + np.arange(1, 2**dim)) << shift).ravel())
+        cuts, next_keys, keys_before = (array.reshape(len(parents), 2**dim - 1) for array in found)
+        cuts = np.column_stack([cells.start[parents], cuts, cells.start[parents] + cells.size[parents]])
+        row, corner = np.nonzero(np.diff(cuts))
+        self._first_keys = np.column_stack([self._first_keys[parents], next_keys])[row, corner]
+        self._last_keys = np.column_stack([keys_before, self._last_keys[parents]])[row, corner]
+        cells.children[:] = np.bincount(parents[row], minlength=len(chosen))
+        cells.first_child[:] += np.cumsum(cells.children) - cells.children
+        cell = 2 * cells.cell[parents[row]] + (corner[:, None] >> np.arange(3) & 1)
+        self._add_level(
+            cuts[row, corner], np.diff(cuts)[row, corner], cell, self.first_of_finest + parents[row]
+        )
+
+
 def build_tree(keys: np.ndarray, dim: int, leaf_size: int, depth: int = 64) -> Tree:
     """Split cells until they hold at most `leaf_size` points, or cannot be split, or fill `depth` levels."""
-    start, stop = np.array([0]), np.array([len(keys)])
-    prefix, parent, cell = np.array([0]), np.array([-1]), np.zeros((1, 3), np.int64)
-    levels, boxes = [], 0
-    for level in range(DEPTH[dim] + 1):
-        split = np.flatnonzero((stop - start > leaf_size) & (level + 1 < depth))
-        split = split[keys[start[split]] != keys[stop[split] - 1]]
-        edges = (prefix[split, None] << dim) + np.arange(2**dim)
-        cuts = np.searchsorted(keys, edges << max(dim * (DEPTH[dim] - level - 1), 0))
-        cuts = np.hstack([cuts, stop[split, None]])
-        row, corner = np.nonzero(np.diff(cuts))
-        children = np.bincount(split[row], minlength=len(start))
-        first_child = boxes + len(start) + np.cumsum(children) - children
-        levels.append((start, stop - start, np.full(len(start), level), cell, parent, first_child, children))
-        if not len(split):
-            break
-        parent, boxes = boxes + split[row], boxes + len(start)
-        start, stop, prefix = cuts[row, corner], cuts[row, corner + 1], edges[row, corner]
-        cell = 2 * cell[split[row]] + (corner[:, None] >> np.arange(3) & 1)
-    return Tree(*(np.concatenate(column) for column in zip(*levels, strict=True)))
+    locate = functools.partial(locate_in, keys)
+    growing = GrowingTree(dim, len(keys), (keys[0], keys[-1]), locate, leaf_size, depth)
+    while (chosen := growing.divisible).any():
+        growing.split(chosen)
+    return growing.tree
+
+
+def select_boxes(tree: Tree, chosen: np.ndarray) -> Tree:
+    """The boxes that are `chosen`, renumbered. One whose parent is not has the parent -1."""
+    numbers = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)
+    part = Tree(*(column[chosen] for column in tree))
+    parent = numbers[part.parent]
+    with_parent, first_child = np.flatnonzero(parent >= 0), np.full(len(parent), len(parent))
+    np.minimum.at(first_child, parent[with_parent], with_parent)
+    children = np.bincount(parent[with_parent], minlength=len(parent))
+    return part._replace(parent=parent, first_child=first_child, children=children)
 
 
 def cut_tree(tree: Tree, depth: int) -> Tree:

@@ -8,37 +8,25 @@ covariance is the multiscale factor's coarse matrix S. The trend's coefficients 
     variance = σ² (v + wᵀ S w + uᵀ (PᵀMP)⁻¹ u).
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from hpcdual.footprints.factor import Factor
-from hpcdual.footprints.landmarks import Landmarks, affordable_landmarks
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
 from hpcdual.geometry.neighbours import Finder, Neighbours
 from hpcdual.geometry.polynomials import Polynomials
 from hpcdual.geometry.tree import Ordered
 from hpcdual.kernels.families import profile_of
+from hpcdual.model.coarse import Coarse
 from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import held_by_root
 from hpcdual.system.linear import System
-from hpcdual.system.settings import PreconditionerSettings
 
 _NEIGHBORS = {1: 40, 2: 64}
 _NEIGHBORS_BEYOND = 96
 _BATCH = 2048
 
 
-@dataclass(frozen=True)
-class _Coarse:
-    landmarks: Landmarks
-    covariance: np.ndarray
-    trend: Polynomials  # Combined so that its coefficients are independent and of variance 1.
-    trend_at_landmarks: np.ndarray
-
-
-def _coarse_part(job: Job, model: Model) -> _Coarse:
+def _coarse_part(job: Job, model: Model) -> tuple[Coarse, Polynomials]:
     team = job.team
     positions = held_by_root(team, lambda: model._positions(model.points))
     shift = model.regularization if team.is_root else 0.0
@@ -49,21 +37,9 @@ def _coarse_part(job: Job, model: Model) -> _Coarse:
         shift,
         team.from_root(lambda: model._trend.centre),
     )
-    # On a line, the nearest of very many landmarks would be too close together to show a slope.
-    count = min(system.n, 150 if system.dim == 1 else max(affordable_landmarks(system.n), 750))
-    factor = Factor(system, PreconditionerSettings(landmarks=count))
     basis = team.from_root(lambda: Polynomials.orthonormal(positions, model._trend.degree))
-    functions = system.sites.scatter(basis(positions))
-    values, vectors = np.linalg.eigh(team.dot(factor(functions)[:, None], functions))
-    whitening = (vectors / np.sqrt(np.maximum(values, 1e-300))).T
-    assert factor.coarse and factor.layout.landmarks
-    covariance = factor.coarse.half @ factor.coarse.half.T
-    return _Coarse(
-        factor.layout.landmarks,
-        covariance,
-        basis.combine(whitening),
-        whitening @ factor.at_landmarks(functions),
-    )
+    coarse = Coarse.of(system, system.sites.scatter(basis(positions)))
+    return coarse, basis.combine(coarse.whitening)
 
 
 class Uncertainty:
@@ -73,7 +49,9 @@ class Uncertainty:
     """
 
     def __init__(self, job: Job, model: Model, *, local: bool = False) -> None:
-        self._coarse = None if local else _coarse_part(job, model)
+        self._coarse = None
+        if not local:
+            self._coarse, self._trend = _coarse_part(job, model)
         self._model = model = job.team.broadcast(model)
         sites = self._sites = Ordered.of(model._scaled(model.points))
         dim, n = sites.points.shape
@@ -115,15 +93,13 @@ class Uncertainty:
         variances, weights = self._krige(targets, near, marks)
         if coarse:
             on_marks, on_sites = np.split(weights, [marks.shape[1]], axis=1)
-            variances += np.einsum(
-                "ti,tij,tj->t", on_marks, coarse.covariance[marks[:, :, None], marks[:, None]], on_marks
-            )
+            variances += coarse.variances(marks, on_marks)
             rows, local = np.unique(near, return_inverse=True)
-            missed = coarse.trend(model._positions(points)) - np.vecdot(
+            missed = self._trend(model._positions(points)) - np.vecdot(
                 coarse.trend_at_landmarks[:, marks], on_marks
             )
             missed -= np.vecdot(
-                coarse.trend(model._positions(model.points[self._sites.order[rows]]))[:, local], on_sites
+                self._trend(model._positions(model.points[self._sites.order[rows]]))[:, local], on_sites
             )
             variances += (missed**2).sum(axis=0)
         return variances

@@ -15,11 +15,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcdual.errors import HpcdualError
-from hpcdual.parallel.wire import Meter, Wire
+from hpcdual.parallel.wire import ARRAYS, OBJECTS, Meter, Wire
 
 T = TypeVar("T")
 
-_ARRAYS, _OBJECTS = 1, 2  # Tags.
 _COPY_UP_TO = 2**16  # Bytes. A larger array travels as a message of its own, uncopied.
 _PATIENCE = 10.0  # Seconds for the other ranks to raise the same error.
 
@@ -67,15 +66,22 @@ class Team:
 
     def send(self, value: Any, rank: int) -> None:
         """Not collective: pairs with `receive`."""
-        _send_object(value, lambda message: self._wire.transfer({rank: message}, {}, _OBJECTS))
+        _send_object(value, lambda message: self._wire.transfer({rank: message}, {}, OBJECTS))
 
     def receive(self, rank: int) -> Any:
-        return _receive_object(lambda buffer: self._wire.transfer({}, {rank: buffer}, _OBJECTS))
+        return _receive_object(lambda buffer: self._wire.transfer({}, {rank: buffer}, OBJECTS))
+
+    def note(self, number: int, rank: int) -> None:
+        """Not collective, and it does not wait: pairs with `notes_from`."""
+        self._wire.note(number, rank)
+
+    def notes_from(self, rank: int, *, wait: bool = False) -> list[int]:
+        return self._wire.notes_from(rank, wait=wait)
 
     def swap(self, outgoing: Mapping[int, np.ndarray], incoming: Mapping[int, np.ndarray]) -> None:
         """Send contiguous arrays to some other ranks and fill arrays from some. It waits for those alone."""
         if self.size > 1:
-            self._collectively().transfer(outgoing, incoming, _ARRAYS)
+            self._collectively().transfer(outgoing, incoming, ARRAYS)
 
     def exchange(self, outgoing: Mapping[int, T]) -> dict[int, T]:
         """Send objects to some ranks. Returns those that were sent to this one, in the order of the ranks."""

@@ -11,6 +11,7 @@ import numpy as np
 CHUNK_BYTES = 2**30  # MPI counts are 32-bit before MPI 4.
 _SPIN_SECONDS = 5e-3  # A longer wait is no message on its way but another rank at work, so we sleep.
 _LONGEST_SLEEP = 1e-3
+_PIECES, ARRAYS, OBJECTS, _NOTES = range(4)  # Tags.
 
 
 def _chunks(buffer: Any) -> list[memoryview]:
@@ -65,6 +66,7 @@ class Wire:
         from mpi4py import MPI
 
         self._mpi, self._meter, self.rank, self.size = MPI, meter, comm.Get_rank(), comm.Get_size()
+        self._notes: list[tuple[Any, np.ndarray]] = []
         if comm.Get_attr(_private_key()) is None:  # Two copies of our own, which go when `comm` does.
             copies, requests = zip(comm.Idup(), comm.Idup(), strict=True)
             self._wait(list(requests))
@@ -97,6 +99,22 @@ class Wire:
                 self._meter.count(len(chunk))
         if requests:
             self._wait(requests)
+
+    def note(self, number: int, rank: int) -> None:
+        """Send a whole number, without waiting for it to be received."""
+        self._notes = [(request, kept) for request, kept in self._notes if not request.Test()]
+        buffer = np.array([number], np.int64)
+        self._notes.append((self._comm.Isend(buffer, rank, _NOTES), buffer))
+        self._meter.count(buffer.nbytes)
+
+    def notes_from(self, rank: int, *, wait: bool) -> list[int]:
+        """Those that have arrived; with `wait`, at least one."""
+        numbers: list[int] = []
+        # The first probe may only set the library to work, and the second then sees what has arrived.
+        while (wait and not numbers) or self._comm.Iprobe(rank, _NOTES) or self._comm.Iprobe(rank, _NOTES):
+            self.transfer({}, {rank: (buffer := np.empty(1, np.int64))}, _NOTES)
+            numbers.append(int(buffer[0]))
+        return numbers
 
     def broadcast(self, buffer: Any, root: int) -> None:
         for chunk in _chunks(buffer):
@@ -145,7 +163,7 @@ class Wire:
             self._meter.count(len(content))
         else:
             receivers = range(self.size) if root is None else [root]
-            self.transfer(dict.fromkeys(receivers, content), dict(enumerate(parts)), tag=0)
+            self.transfer(dict.fromkeys(receivers, content), dict(enumerate(parts)), _PIECES)
         return parts
 
     def all_to_all(
@@ -159,7 +177,7 @@ class Wire:
             self._meter.count(others.sum(), int(np.count_nonzero(others)))
         else:
             parts = np.split(outgoing, np.cumsum(sent)[:-1]), np.split(incoming, np.cumsum(received)[:-1])
-            self.transfer(dict(enumerate(parts[0])), dict(enumerate(parts[1])), tag=0)
+            self.transfer(dict(enumerate(parts[0])), dict(enumerate(parts[1])), _PIECES)
 
     def all_fail(self, timeout: float) -> bool:
         """Whether every other rank calls this too, in time."""

@@ -5,9 +5,9 @@ import numpy as np
 from hpcdual.bases import families
 from hpcdual.bases.pair import DualPair
 from hpcdual.errors import InputError
-from hpcdual.geometry.neighbours import nearest_distances
 from hpcdual.parallel.job import Job
 from hpcdual.studies.case import Case, Result
+from hpcdual.system.halos import Halos
 from hpcdual.system.linear import System
 
 
@@ -52,7 +52,7 @@ def multiscale(job: Job, case: Case) -> Result:
 def decay(job: Job, case: Case) -> Result:
     """The largest entry of (A + λI)⁻¹, relative to its diagonal, at each distance in units of h."""
     points, system = job.team.from_root(lambda: case.samples.points), case.system(job)
-    inverse, h = families.dense_inverse(system, points), job.team.from_root(lambda: _fill_distance(system))
+    inverse, h = families.dense_inverse(system, points), _fill_distance(system)
     inner = np.argsort(np.linalg.norm(points - points.mean(axis=0), axis=1))[:50]
     steps = np.rint(np.linalg.norm(points[inner, None] - points, axis=2) / h).astype(int)
     largest = np.zeros(steps.max() + 1)
@@ -65,7 +65,4 @@ def decay(job: Job, case: Case) -> Result:
 
 
 def _fill_distance(system: System) -> float:
-    return (
-        float(nearest_distances(system.sites.whole.points, system.sites.whole.keys).max()) / system.unit
-        or 1.0
-    )
+    return float(system.team.max(Halos(system.sites).nearest_distances().max(initial=0))) / system.unit or 1.0

@@ -9,7 +9,7 @@ from hpcdual.errors import InputError
 from hpcdual.fitting.recipe import Recipe, placeholders
 from hpcdual.fitting.samples import Samples
 from hpcdual.footprints.factor import BYTES_PER_ENTRY
-from hpcdual.footprints.plan import Plan, default_neighbors
+from hpcdual.footprints.plan import FootprintPlan, default_neighbors
 from hpcdual.geometry.grid import Grid
 from hpcdual.geometry.points import bounding_box
 from hpcdual.io.files import format_bytes, free_space, require_disk
@@ -46,7 +46,9 @@ def _footprints(job: Job, samples: Samples, recipe: Recipe, *, closely: bool) ->
     guess = replace(
         recipe, kernel=changed(recipe.kernel, **guesses), regularization=recipe.regularization or 0.0
     )
-    layout = Plan(System(job.alone(), guess.kernel, samples.positions, guess.shift(samples)), settings).layout
+    layout = FootprintPlan(
+        System(job.alone(), guess.kernel, samples.positions, guess.shift(samples)), settings
+    ).layout
     return float(layout.entries.sum()), layout.largest, layout.landmarks.count if layout.landmarks else 0
 
 

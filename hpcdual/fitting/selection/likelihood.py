@@ -85,7 +85,7 @@ def sample_columns(
     )[1]
     order, keys = (np.delete(array, np.delete(runs, distinct)) for array in (order, keys))
     scaled, n = np.take(scaled, order, axis=1), len(order)
-    turns = coarse_to_fine(scaled, keys, sites.cube)
+    turns = np.argsort(np.argsort(coarse_to_fine(scaled, keys, sites.cube, np.arange(n))))
 
     chances = np.ones(n)
     if n > COLUMNS:

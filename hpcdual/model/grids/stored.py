@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcdual.errors import StorageError
 from hpcdual.geometry.grid import Grid, Tile, tensor_points
 from hpcdual.io.files import fingerprint
-from hpcdual.io.pieces import read_piece, write_piece
+from hpcdual.io.pieces import read_expected, read_piece, write_piece
 from hpcdual.kernels.families import profile_of
 from hpcdual.model.grids.coverage import Coverage
 from hpcdual.model.grids.values import TILE_EDGES, GridValues, deal_tiles
@@ -54,9 +53,7 @@ class StoredGrid:
 
     def read(self, tile: Tile) -> dict[str, np.ndarray]:
         """`values`, and `std` if asked for, with shape (c, *tile.shape)."""
-        if (arrays := read_piece(self._path(tile), self.identity)) is None:
-            raise StorageError(f"{self._path(tile)} changed during the run; run again to rebuild it")
-        return arrays
+        return read_expected(self._path(tile), self.identity)
 
     def remove(self) -> None:
         for path in self._folder.glob(f"{self.identity[:12]}-*.h5"):
