@@ -14,7 +14,8 @@ import pytest
 from hpcdual.config.schema import Data
 from hpcdual.errors import InputError, StorageError
 from hpcdual.fitting.samples import Samples
-from hpcdual.io import blocks
+from hpcdual.geometry.grid import Grid
+from hpcdual.io import blocks, grids
 from hpcdual.io.shared_file import write_hdf5
 from hpcdual.io.tables import write_table
 from hpcdual.parallel.job import Job
@@ -151,6 +152,22 @@ def written_files(job, folder):
             assert file["small"][:].tolist() == [1, 2]
 
 
+def written_grids(job, folder):
+    for shape, edge in (((50,), 7), ((23, 9), 4), ((11, 7, 9), 4), ((2, 1, 2), 9)):
+        grid = Grid((0.0,) * len(shape), (1.0,) * len(shape), shape)
+        arrays = dict(zip("ab", np.random.default_rng(1).random((2, *shape)), strict=True))
+
+        def tile_of(tile, arrays=arrays):
+            return {key: array[tile.region] for key, array in arrays.items()}
+
+        for grids._NUMBERS_AT_ONCE in (1, 150, 10**6):
+            path = folder / f"grid-{grid.size}-{grids._NUMBERS_AT_ONCE}.h5"
+            grids.write_grid(job.team, path, grid, "xyz", {"a": "A", "b": "B"}, grid.tiles(edge), tile_of)
+            with h5py.File(path, locking=False) as file:
+                for key, array in arrays.items():
+                    np.testing.assert_array_equal(file[key], array.T)
+
+
 def full_disk_and_late_file(job, folder):
     team, path, real_open = job.team, folder / "kept.csv", os.open
     absences = [FileNotFoundError(errno.ENOENT, "not yet")] * 2
@@ -182,6 +199,7 @@ if __name__ == "__main__":
             made_points,
             repeats_and_gaps,
             written_files,
+            written_grids,
             full_disk_and_late_file,
         ):
             check(job, Path(sys.argv[1]))

@@ -57,7 +57,8 @@ class SharedFile:
         with writing(self._path):
             while len(rest):
                 written = os.pwrite(self._descriptor, rest, offset)
-                rest, offset = rest[written:], offset + written
+                rest = rest[written:]
+                offset += written
 
     def claim(self, size: int) -> None:
         """Reserve the next `size` bytes, so that a full disk shows before the work that fills them."""

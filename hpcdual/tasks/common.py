@@ -12,7 +12,7 @@ from hpcdual.fitting.fit import fit_model, resolve
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
-from hpcdual.geometry.grid import Grid
+from hpcdual.geometry.grid import Grid, Tile
 from hpcdual.io.files import require_disk, write_json
 from hpcdual.io.grids import write_grid
 from hpcdual.io.pieces import read_piece, write_piece
@@ -82,13 +82,17 @@ def fit_and_keep(job: Job, config: Config, samples: Samples, recipe: Recipe) -> 
     return model, info
 
 
-def assemble_grid(config: Config, model: Model, stored: StoredGrid, kinds: tuple[str, ...]) -> None:
-    """Write grid.h5 from the tiles. Rank 0 only."""
-    keys = [(f"{kind}_{k}" if k else kind, kind, k) for kind in kinds for k in range(len(model.value_names))]
-    labels = {key: model.value_names[k] + "_std" * (kind == "std") for key, kind, k in keys}
-    pieces = ((tile, stored.read(tile)) for tile in stored.tiles)
-    tiles = ((tile, {key: arrays[kind][k] for key, kind, k in keys}) for tile, arrays in pieces)
-    write_grid(config.output / "grid.h5", stored.grid, model.coordinate_names, labels, tiles)
+def assemble_grid(job: Job, config: Config, model: Model, stored: StoredGrid, kinds: tuple[str, ...]) -> None:
+    """Write grid.h5 from the tiles."""
+    axes, names = job.team.from_root(lambda: (model.coordinate_names, model.value_names))
+    keys = [(f"{kind}_{k}" if k else kind, kind, k) for kind in kinds for k in range(len(names))]
+    labels = {key: f"{names[k]}_std" if kind == "std" else names[k] for key, kind, k in keys}
+
+    def read(tile: Tile) -> dict[str, np.ndarray]:
+        arrays = stored.read(tile)
+        return {key: arrays[kind][k] for key, kind, k in keys}
+
+    write_grid(job.team, config.output / "grid.h5", stored.grid, axes, labels, stored.tiles, read)
 
 
 def describe_grid(grid: Grid) -> dict[str, Any]:

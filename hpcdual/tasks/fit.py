@@ -161,9 +161,7 @@ def _evaluate(
             run,
         )
         results["grid"] = common.describe_grid(grid) | stored.fill(stored.tiles, uncertainty)
-        job.team.on_root(
-            lambda: common.assemble_grid(config, model, stored, ("values", "std")[: 1 + wanted.std])
-        )
+        common.assemble_grid(job, config, model, stored, ("values", "std")[: 1 + wanted.std])
     return stored
 
 

@@ -220,7 +220,7 @@ def _fill_grid(
     skipped = {} if whole else uncrossed_tiles(job, model, grid, stored.tiles, problem.levels)
     accuracy = stored.fill([tile for tile in stored.tiles if tile.place not in skipped])
     if whole:
-        job.team.on_root(lambda: common.assemble_grid(config, model, stored, ("values",)))
+        common.assemble_grid(job, config, model, stored, ("values",))
     return (
         stored,
         skipped,
