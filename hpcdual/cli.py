@@ -16,8 +16,9 @@ from hpcdual.errors import HpcdualError, InputError
 
 if TYPE_CHECKING:
     from hpcdual.parallel.job import Job
+    from hpcdual.tasks.progress import Lines
 
-_STOP_SIGNALS = signal.SIGTERM, signal.SIGUSR1
+_STOP_SIGNALS = signal.SIGTERM, signal.SIGUSR1, signal.SIGINT
 
 
 def _count(text: str) -> int:
@@ -45,7 +46,10 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", help="run a config, alone or under mpirun or srun")
     evaluate = command("evaluate", help="evaluate a saved model at the points of a table")
     submit = command("submit", help="check a config and submit it to Slurm")
-    command("doctor", help="check MPI, BLAS, the disk and a small fit")
+    doctor = command("doctor", help="check MPI, BLAS, the disk and a small fit")
+
+    for worker in (run, evaluate, doctor):
+        worker.add_argument("--serial", action="store_true", help="run as one process, whatever the launcher")
 
     for reader in (run, submit):
         reader.add_argument("config", type=Path, metavar="CONFIG")
@@ -88,23 +92,37 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-@contextlib.contextmanager
-def _job() -> Iterator["Job"]:
-    """All ranks, with progress from the first. A stop signal is noted, and heeded at the next safe point."""
+def _join(serial: bool) -> tuple["Job", "Lines"]:
+    """All ranks, and what shows their progress. A stop signal is heeded at the next safe point.
+
+    Ctrl-C is one too, since it would strike each rank at another point. One process alone stops at once.
+    """
     early: list[int] = []
+    on_interrupt = signal.getsignal(signal.SIGINT)
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda number, _: early.append(number))
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No rank starts a thread for every core of the node.
-    from hpcdual.native.jit import compile_listeners
     from hpcdual.parallel.job import Job
     from hpcdual.parallel.launch import world
     from hpcdual.tasks.progress import make_reporter
 
     reporter = make_reporter()
-    job = Job(world(), reporter=reporter)
+    job = Job(world(serial=serial), reporter=reporter)
     for number in _STOP_SIGNALS:  # Again, since MPI may have set its own.
         signal.signal(number, lambda *_: setattr(job, "stop_requested", True))
-    job.stop_requested |= bool(early)
+    if job.team.size == 1:
+        signal.signal(signal.SIGINT, on_interrupt)
+    if early:
+        job.stop_requested = True
+    return job, reporter
+
+
+@contextlib.contextmanager
+def _job(*, serial: bool) -> Iterator["Job"]:
+    """A running job, with progress from its first rank."""
+    job, reporter = _join(serial)
+    from hpcdual.native.cache import compile_listeners
+
     notice = "compiling for this machine; later runs start at once"
     compile_listeners.append(functools.cache(lambda: job.reporter.say(notice)))
     try:
@@ -145,7 +163,7 @@ def _dispatch(arguments: argparse.Namespace) -> None:
 
         submit(arguments)
         return
-    with _job() as job:
+    with _job(serial=arguments.serial) as job:
         if arguments.command == "run":
             _run(job, arguments)
         elif arguments.command == "evaluate":

@@ -89,11 +89,18 @@ def without_top_level():
     return mock.patch.object(expansion, "_expansion", all_but_the_top)
 
 
+def mpi_command(ranks):
+    """What to put before a command to start it on so many ranks."""
+    if ranks == 1:
+        return []
+    if not MPIRUN:
+        pytest.skip("there is no mpirun")
+    return [MPIRUN, "-n", str(ranks)]
+
+
 def launch(ranks, *arguments, environment=None, cwd=None):
     """Python with these arguments on real ranks. A hang fails by the timeout."""
-    if ranks > 1 and not MPIRUN:
-        pytest.skip("there is no mpirun")
-    command = [MPIRUN, "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
+    command = [*mpi_command(ranks), sys.executable, *map(str, arguments)]
     return subprocess.run(
         command, capture_output=True, text=True, timeout=600, cwd=cwd, env=ENVIRONMENT | (environment or {})
     )

@@ -4,18 +4,21 @@ import contextlib
 import functools
 import os
 import socket
+import sys
+import time
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import psutil
 
-from hpcdual.errors import InputError
+from hpcdual.errors import HpcdualError, InputError
 from hpcdual.parallel.team import Team
 
 # Not SLURM_NTASKS: a serial command inside a batch script is fine.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_OUTPUT_SECONDS = 0.02  # For a last line to reach the launcher, which drops what is on its way at an abort.
 
 
 def _mpi(start: bool = True) -> Any:
@@ -24,7 +27,7 @@ def _mpi(start: bool = True) -> Any:
         if not start:
             import mpi4py
 
-            mpi4py.rc(initialize=False)
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return None
@@ -36,9 +39,16 @@ def mpi_library(*, start: bool = True) -> str | None:
     return " ".join(mpi.Get_library_version().strip("\0").splitlines()[0].split()) if mpi else None
 
 
-def world() -> Any:
-    """The communicator of all ranks. Refuses a launcher that does not match the MPI library."""
-    mpi = _mpi()
+def world(*, serial: bool = False) -> Any:
+    """The communicator of all ranks. Refuses a launcher that does not match the MPI library.
+
+    With `serial` it is None, and MPI is not started: that would wait for the launcher's other tasks.
+    """
+    mpi = _mpi(start=not serial)
+    if serial:
+        return None
+    if mpi and not mpi.Is_initialized():
+        mpi.Init_thread()
     size = mpi.COMM_WORLD.Get_size() if mpi else 1
     # The innermost launcher counts: mpirun inside an allocation starts its own helpers through srun.
     name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
@@ -47,9 +57,20 @@ def world() -> Any:
         raise InputError(
             f"the launcher started {os.environ[name]} tasks ({name}), but {found}. Use the mpirun of the "
             "library that mpi4py loads, or give srun its interface: --mpi=pmi2 for MPICH, --mpi=pmix for "
-            "Open MPI. On a workstation without MPI, install the 'mpich' package."
+            "Open MPI. On a workstation without MPI, install the 'mpich' package. For one process on "
+            "purpose, as in a shell that srun started, add --serial."
         )
     return mpi.COMM_WORLD if mpi else None
+
+
+def abort(error: HpcdualError) -> NoReturn:
+    """End this process and all other ranks now, from any thread, with nothing more written or deleted."""
+    print(f"hpcdual: error: {error}", file=sys.stderr, flush=True)
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1:
+        time.sleep(_OUTPUT_SECONDS)
+        mpi.COMM_WORLD.Abort(error.exit_status)
+    os._exit(error.exit_status)
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from hpcdual.fitting.solve import Storage
 from hpcdual.io.files import format_bytes, free_space
 from hpcdual.io.pieces import is_intact, write_piece
 from hpcdual.kernels.families import Matern
-from hpcdual.native.jit import cache_root
+from hpcdual.native.cache import cache_root, is_writable
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import mpi_library
 
@@ -35,6 +35,13 @@ def _blas() -> str:
     return "; ".join(
         f"{b['internal_api']} {b['version']} ({b.get('architecture', 'unknown kernel')})" for b in libraries
     )
+
+
+def _compile_cache() -> str:
+    root = cache_root()
+    if is_writable(root):
+        return str(root)
+    return f"{root} is not writable, so each rank compiles what it lacks in every run: set HPCDUAL_CACHE"
 
 
 def _write_test(job: Job) -> str:
@@ -92,6 +99,6 @@ def run_doctor(job: Job) -> None:
     show("memory per rank", format_bytes(job.memory))
     show("BLAS", _blas())
     show("vector instructions", _vector_instructions())
-    show("compile cache", str(cache_root()))
+    show("compile cache", _compile_cache())
     show("write test", _write_test(job))
     show("self-test", _self_test(job))
