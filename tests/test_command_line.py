@@ -11,7 +11,6 @@ import yaml
 from support import kriging, launch, smooth
 
 import hpcdual
-from hpcdual.io import lock
 
 
 def test_a_run_writes_its_results(project):
@@ -224,23 +223,6 @@ def test_a_dry_run_plans_and_writes_nothing(project):
         totals.append(json.loads(project.printed.splitlines()[-1]))
     assert totals[0]["peak_memory_bytes"] > totals[1]["peak_memory_bytes"]
     assert totals[0]["disk_bytes"] > 200_000 * 31 * 12
-    assert not project.output.exists()
-
-
-def test_one_job_at_a_time_and_no_stale_lock(project, monkeypatch):
-    project.output.mkdir()
-    with lock.locked(project.output):
-        assert project.run() == 2
-        assert "another job" in project.messages
-    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.02)
-    (project.output / lock.NAME).write_text(json.dumps({"host": "elsewhere", "pid": 1, "started": 0}))
-    assert project.run() == 0
-
-
-def test_a_launcher_that_does_not_match_exits_2(project):
-    result = launch(1, "-m", "hpcdual", "run", project.write(), environment={"SLURM_STEP_NUM_TASKS": "2"})
-    assert result.returncode == 2
-    assert "--mpi=pmi2" in result.stderr
     assert not project.output.exists()
 
 

@@ -14,9 +14,9 @@ from hpcdual.config.loading import dump_config
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError, StorageError
 from hpcdual.io.files import PARTIAL, write_json, write_text
-from hpcdual.io.lock import locked
+from hpcdual.io.lock import Lock
 from hpcdual.parallel.job import Job
-from hpcdual.parallel.launch import mpi_library
+from hpcdual.parallel.launch import abort, mpi_library
 
 _MARKER = ".run.json"
 _RESULTS = (
@@ -51,16 +51,16 @@ class Output:
     def __init__(self, folder: Path, identity: str, inputs: Sequence[Path], *, fresh: bool) -> None:
         self.folder, self._identity, self._inputs, self._fresh = folder, identity, inputs, fresh
         self._marker: dict[str, Any] = {}
+        self._lock = Lock(folder)
 
-    def check(self) -> None:
-        """Touches nothing."""
+    def check_place(self) -> bool:
+        """The checks that need no identity. Returns whether a run has left files here. Touches nothing."""
         folder = self.folder
         if not next(path for path in (folder, *folder.parents) if path.exists()).is_dir():
             raise InputError(f"output: {folder} is not a folder")
         self._marker = {}
         with contextlib.suppress(OSError, ValueError, TypeError):
             self._marker = dict(json.loads((folder / _MARKER).read_text()))
-        ours = self._identity in (*self._marker.get("results", ()), self._marker.get("pending"))
         results = _matches(folder, _RESULTS)
         for path in results:
             is_resolved_config = path.name == "config.yaml" and self._marker
@@ -68,44 +68,61 @@ class Output:
                 raise InputError(
                     f"output: the run would overwrite its own input {path}; choose another folder"
                 )
-        if (results or _matches(folder, _WORK)) and not (ours or self._fresh):
+        return bool(results or _matches(folder, _WORK))
+
+    def _is_ours(self) -> bool:
+        return self._identity in (*self._marker.get("results", ()), self._marker.get("pending"))
+
+    def check(self) -> None:
+        """Touches nothing."""
+        if self.check_place() and not (self._is_ours() or self._fresh):
             raise InputError(
-                f"{folder} holds the results of another run: choose another --output, or add --fresh"
+                f"{self.folder} holds the results of another run: choose another --output, or add --fresh"
             )
 
     def _mark(self, **entries: Any) -> None:
         self._marker = {"format": "hpcdual-run", "format_version": 1, "results": []} | self._marker | entries
         write_json(self.folder / _MARKER, self._marker)
 
-    def join(self) -> None:
-        """Share the folder with other jobs of the same run, none of which writes results."""
+    def _take(self, lock: Lock, stack: contextlib.ExitStack) -> None:
+        """A job that loses its lock ends at once: its next file could replace one of the new owner's."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(lock.held(on_loss=abort))
+        except OSError as error:
+            kind = StorageError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
+            raise kind(f"output: cannot write to {self.folder}: {error.strerror}") from None
         self.check()
-        if self._identity not in (*self._marker.get("results", ()), self._marker.get("pending")):
-            self._mark(pending=self._identity)
+
+    @contextlib.contextmanager
+    def shared(self, part: str) -> Iterator[None]:
+        """Share the folder with other parts of the same run, none of which writes results."""
+        self.check()
+        with contextlib.ExitStack() as stack:
+            self._take(Lock(self.folder, part), stack)
+            if not self._is_ours():
+                self._mark(pending=self._identity)
+            yield
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         self.check()
         created = [path for path in (self.folder, *self.folder.parents) if not path.exists()]
         with contextlib.ExitStack() as stack:
-            try:
-                self.folder.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(locked(self.folder))
-            except OSError as error:
-                kind = StorageError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
-                raise kind(f"output: cannot write to {self.folder}: {error.strerror}") from None
-            self.check()
+            self._take(self._lock, stack)
             before = self._marker
-            again = self._fresh and self._identity in (*before.get("results", ()), before.get("pending"))
-            for path in _matches(self.folder, (f".*{PARTIAL}", f"*/.*{PARTIAL}", *_WORK * again)):
+            unfinished = [f".*{PARTIAL}", f"*/.*{PARTIAL}"]
+            discarded = _WORK if self._fresh and self._is_ours() else ()
+            for path in _matches(self.folder, [*unfinished, *discarded]):
                 path.unlink()
             self._mark(pending=self._identity)
             try:
                 yield
             except InputError:
                 if self._marker["pending"]:
-                    stack.close()
-                    self._withdraw(before, created)
+                    with contextlib.suppress(StorageError):  # After a lost lock, the files are not ours.
+                        stack.close()
+                        self._withdraw(before, created)
                 raise
 
     def _withdraw(self, marker: dict[str, Any], created: list[Path]) -> None:
@@ -121,6 +138,7 @@ class Output:
 
     def begin_results(self, config: Config, resolved_identity: str, keep: Sequence[str] = ()) -> None:
         """Clear old results, and another run's work unless its fingerprint is in `keep`. Write the config."""
+        self._lock.confirm()
         in_use = {identity[:12] for identity in (*keep, self._identity)}
         stale = [path for path in _matches(self.folder, _WORK) if in_use.isdisjoint(path.stem.split("-"))]
         another = self._identity not in self._marker["results"]
@@ -134,11 +152,12 @@ class Output:
 
 
 @contextlib.contextmanager
-def holding(job: Job, output: Output) -> Iterator[None]:
-    """`Output.held` on rank 0, with its refusal raised on all ranks."""
+def holding(job: Job, output: Output, part: str | None = None) -> Iterator[None]:
+    """`Output.held`, or `shared` for a part, on rank 0, with its failures raised on all ranks."""
     with contextlib.ExitStack() as stack:
-        job.team.on_root(lambda: stack.enter_context(output.held()))
+        job.team.on_root(lambda: stack.enter_context(output.shared(part) if part else output.held()))
         yield
+        job.team.on_root(stack.close)
 
 
 def summary(job: Job, task: str, results: dict[str, Any]) -> dict[str, Any]:

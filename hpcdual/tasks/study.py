@@ -171,8 +171,9 @@ def run_study(job: Job, request: Request) -> None:
         team.on_root(output.check if request.quiet else lambda: _describe(sweep, output))
         return
     if request.part:  # The tasks of a job array share the folder. Each writes only its own cases.
-        team.on_root(output.join)
-        _measure(job, sweep, sweep.cases[request.part[0] :: request.part[1]], None)
+        index, count = request.part
+        with holding(job, output, part=f"{index}-of-{count}-{fingerprint(sweep.identity, sweep.cases)[:12]}"):
+            _measure(job, sweep, sweep.cases[index::count], None)
         return
     with holding(job, output):
         team.on_root(lambda: output.begin_results(config, sweep.identity))
