@@ -17,7 +17,13 @@ launch=()  # --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI, nothing for Cray MPI
 
 arguments+=(--part "$SLURM_ARRAY_TASK_ID/$SLURM_ARRAY_TASK_COUNT")
 
-srun "${launch[@]}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" "${python[@]}" -m hpcdual run "${arguments[@]}"
+# Without --wait, the other ranks would wait for a dead one until the time limit. Killing them at once
+# (--kill-on-bad-exit) could hit ranks that are about to exit 75, and so hide that status.
+srun "${launch[@]}" --wait=20 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+    "${python[@]}" -m hpcdual run "${arguments[@]}"
 status=$?
-if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 20)); then scontrol requeue "$SLURM_JOB_ID"; fi
+if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 20)); then
+    # Not SLURM_JOB_ID: the last task has the id of the whole array.
+    scontrol requeue "${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}"
+fi
 exit "$status"

@@ -19,7 +19,10 @@ for i in "${!arguments[@]}"; do
     if [[ ${arguments[i]} == --fresh && ${SLURM_RESTART_COUNT:-0} -gt 0 ]]; then unset 'arguments[i]'; fi
 done
 
-srun "${launch[@]}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" "${python[@]}" -m hpcdual run "${arguments[@]}"
+# Without --wait, the other ranks would wait for a dead one until the time limit. Killing them at once
+# (--kill-on-bad-exit) could hit ranks that are about to exit 75, and so hide that status.
+srun "${launch[@]}" --wait=20 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+    "${python[@]}" -m hpcdual run "${arguments[@]}"
 status=$?
 if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 20)); then scontrol requeue "$SLURM_JOB_ID"; fi
 exit "$status"
