@@ -1,7 +1,7 @@
 """One column of a matrix power on each footprint of a group, with one matrix product a step."""
 
 import numpy as np
-from scipy.linalg.lapack import dstevd
+from scipy.linalg import lapack
 
 from hpcdual.footprints.local import Footprints
 from hpcdual.footprints.union import Union, union_matrix
@@ -10,6 +10,8 @@ from hpcdual.native.jit import jit_sums
 
 _MOST_STEPS = 300
 _CHECK_EVERY = 4
+# Divide and conquer is the faster beyond 25 rows, but SciPy offers it only from version 1.16.
+_tridiagonal_eigenpairs = getattr(lapack, "dstevd", lapack.dstev)
 
 
 def lanczos_columns(
@@ -40,7 +42,7 @@ def lanczos_columns(
     def coordinates(column: int, step: int) -> np.ndarray:
         diagonal, beside = tridiagonal[:, column, :step]
         step = min(step, int(np.argmax(np.append(beside, 0) == 0)) + 1)
-        values, rotation, _ = dstevd(diagonal[:step], beside[: max(step - 1, 1)])
+        values, rotation, _ = _tridiagonal_eigenpairs(diagonal[:step], beside[: max(step - 1, 1)])
         return rotation @ (rotation[0] * values**power) if values[0] > 1e-12 else np.full(step, np.nan)
 
     def converged(column: int) -> np.ndarray | None:
