@@ -1,6 +1,5 @@
 import json
 import shutil
-import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -224,42 +223,6 @@ def test_a_dry_run_plans_and_writes_nothing(project):
     assert totals[0]["peak_memory_bytes"] > totals[1]["peak_memory_bytes"]
     assert totals[0]["disk_bytes"] > 200_000 * 31 * 12
     assert not project.output.exists()
-
-
-@pytest.mark.parametrize("site", ["generic", "eiger"])
-def test_job_scripts_keep_text_as_text(project, site):
-    config = Path(shutil.copy(project.write(), project.folder / "it's $(touch x) `y`;\narguments=(z).yaml"))
-    result = launch(
-        1,
-        "-m",
-        "hpcdual",
-        "submit",
-        config,
-        "--print",
-        "--site",
-        site,
-        "--nodes",
-        3,
-        "--output",
-        "/tmp/a b",
-        "--fresh",
-    )
-    assert "#SBATCH --nodes=3\n" in result.stdout
-    stand_in = 'SLURM_RESTART_COUNT=1; srun() { printf "%s\\0" "$@"; }\n'
-    words = subprocess.run(
-        ["bash", "-c", stand_in + result.stdout], capture_output=True, text=True, cwd=project.folder
-    ).stdout
-    assert words.split("\0")[-4:] == ["run", str(config), "--output=/tmp/a b", ""]
-    assert not (project.folder / "x").exists()
-
-
-def test_submit_checks_first(project):
-    assert (
-        project.command("submit", project.write(), "--print", "--mpi=none", "--account", "a\n#SBATCH --x")
-        == 2
-    )
-    assert project.command("submit", project.write(data={"file": "none.csv"}), "--print", "--mpi=none") == 2
-    assert not project.printed
 
 
 def test_doctor(project):

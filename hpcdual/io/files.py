@@ -122,6 +122,13 @@ def free_space(path: Path) -> int:
     return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
 
 
+def is_writable(folder: Path) -> bool:
+    """Whether files can be made in a folder that need not exist yet."""
+    folder = folder.absolute()
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
+
+
 def require_disk(folder: Path, size: float, what: str, advice: str) -> None:
     if size > (free := free_space(folder)):
         raise InputError(

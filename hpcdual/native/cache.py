@@ -38,13 +38,6 @@ def cache_root() -> Path:
     return Path(os.environ.get("HPCDUAL_CACHE") or Path(home, "hpcdual"))
 
 
-def is_writable(folder: Path) -> bool:
-    """Whether files can be made in a folder that need not exist yet."""
-    folder = folder.absolute()
-    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
-    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
-
-
 def _digest(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 

@@ -12,10 +12,10 @@ from hpcdual.fitting.fit import fit_model
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
-from hpcdual.io.files import format_bytes, free_space
+from hpcdual.io.files import format_bytes, free_space, is_writable
 from hpcdual.io.pieces import is_intact, write_piece
 from hpcdual.kernels.families import Matern
-from hpcdual.native.cache import cache_root, is_writable
+from hpcdual.native.cache import cache_root
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import mpi_library
 

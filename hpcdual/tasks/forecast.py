@@ -181,7 +181,7 @@ def check_or_show(
         output.check()
         stages = forecast(job, request, samples, recipe, grid)
         _refuse(job, request, stages, len(samples), samples.positions.shape[1], samples.values.shape[1])
-        if request.dry_run and not request.quiet:
+        if request.dry_run:
             _show(job, request, stages)
 
     job.team.on_root(check)

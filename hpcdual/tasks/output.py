@@ -70,6 +70,11 @@ class Output:
                 )
         return bool(results or _matches(folder, _WORK))
 
+    @property
+    def has_begun(self) -> bool:
+        """After a check: whether some run has begun here whose results are still to come."""
+        return bool(self._marker.get("pending"))
+
     def _is_ours(self) -> bool:
         return self._identity in (*self._marker.get("results", ()), self._marker.get("pending"))
 

@@ -16,7 +16,6 @@ class Request:
     dry_run: bool = False
     ranks: int | None = None
     part: tuple[int, int] | None = None
-    quiet: bool = False
 
     @property
     def inputs(self) -> list[Path]:

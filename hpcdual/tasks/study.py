@@ -168,7 +168,7 @@ def run_study(job: Job, request: Request) -> None:
         sweep = whole or light
     output = Output(config.output, sweep.identity, request.inputs, fresh=request.fresh)
     if request.dry_run:
-        team.on_root(output.check if request.quiet else lambda: _describe(sweep, output))
+        team.on_root(lambda: _describe(sweep, output))
         return
     if request.part:  # The tasks of a job array share the folder. Each writes only its own cases.
         index, count = request.part

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from hpcdual.config.loading import load_config
 from hpcdual.errors import HpcdualError, InputError
-from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import mpi_library
+from hpcdual.tasks.allocation import Allocation
+from hpcdual.tasks.preflight import preflight
 from hpcdual.tasks.request import Request
-from hpcdual.tasks.run import run
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -65,12 +65,11 @@ def job_script(arguments: argparse.Namespace) -> str:
     }
     for name, value in options.items():
         script = _with_option(script, name, str(value)) if value else script
-    words = [
-        str(arguments.config.absolute()),
-        *(f"--set={item}" for item in arguments.set),
-        *["--fresh"] * arguments.fresh,
-    ]
-    words += [f"--output={arguments.output.absolute()}"] if arguments.output else []
+    words = [str(arguments.config.absolute()), *(f"--set={item}" for item in arguments.set)]
+    if arguments.fresh:
+        words.append("--fresh")
+    if arguments.output:
+        words.append(f"--output={arguments.output.absolute()}")
     interface = arguments.mpi or (_interface() if site in ("generic", "array") else None)
     launch = {"launch": [f"--mpi={interface}"]} if interface else {}
     return _with_arrays(script, {"python": [sys.executable], "arguments": words, **launch})
@@ -80,11 +79,8 @@ def submit(arguments: argparse.Namespace) -> None:
     config, script = load_config(arguments.config, arguments.set, arguments.output), job_script(arguments)
     if "SLURM_ARRAY_TASK_ID" in script and (config.task != "study" or arguments.fresh):
         raise InputError("a job array is for 'task: study', and does not go with --fresh")
-    ranks = 1
-    for name in ("nodes", "ntasks-per-node"):
-        ranks *= int(found[1]) if (found := re.search(rf"(?m)^#SBATCH --{name}=(\d+)", script)) else 1
-    with Job(memory=config.memory_per_rank).running() as job:
-        run(job, Request(config, arguments.config, arguments.fresh, dry_run=True, ranks=ranks, quiet=True))
+    if note := preflight(Request(config, arguments.config, arguments.fresh), Allocation.of(script)):
+        print(f"hpcdual: {note}", file=sys.stderr)
     if arguments.print:
         print(script, end="")
     elif not shutil.which("sbatch"):

@@ -1,0 +1,166 @@
+"""The checks before a job is queued. They suit a login node: none reads all the data, and none compiles.
+
+They refuse only what the job would refuse too. The job itself checks every row.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcdual.config.loading import load_config
+from hpcdual.config.schema import Config, Data, Uniform
+from hpcdual.errors import InputError
+from hpcdual.fitting.fit import prepare
+from hpcdual.fitting.methods import check_feasible
+from hpcdual.fitting.samples import Samples
+from hpcdual.io.files import format_bytes, is_writable
+from hpcdual.io.head import head_of
+from hpcdual.io.text import checked_size
+from hpcdual.parallel.job import Job
+from hpcdual.system import memory
+from hpcdual.tasks.allocation import Allocation
+from hpcdual.tasks.common import make_grid
+from hpcdual.tasks.inputs import make_recipe, read_samples, read_targets
+from hpcdual.tasks.output import Output
+from hpcdual.tasks.request import Request
+
+_UNLIMITED = 2**62  # Bytes.
+_BENEFIT_OF_DOUBT = 0.8  # Of an estimated number of rows: the first lines may be shorter than the others.
+_LEAST_BUDGET = 2**28  # As in a run: a smaller `memory_per_rank` only makes the shards stream.
+# Settings that a run's config.yaml repeats as they were given.
+_REPEATED = (
+    "task",
+    "kernel.family",
+    "kernel.nu",
+    "kernel.length_scale",
+    "kernel.variance",
+    "regularization",
+    "trend",
+    "seed",
+    "operator.method",
+    "preconditioner.method",
+    "solver.method",
+    "solver.rtol",
+    "evaluate.grid",
+)
+
+
+@dataclass(frozen=True)
+class Glance:
+    """The first samples, the positions of their coordinate columns, and a low estimate of all rows."""
+
+    samples: Samples
+    columns: list[int]
+    rows: int
+
+    @property
+    def dim(self) -> int:
+        return 3 if self.samples.geographic else self.samples.points.shape[1]
+
+
+def _glance(job: Job, data: Data) -> Glance:
+    if uniform := data.uniform:
+        one_site = data.model_copy(update={"uniform": uniform.model_copy(update={"n": 1})})
+        return Glance(*read_samples(job, one_site), uniform.n)
+    assert data.file is not None
+    with head_of(data.file, data.dataset) as head:
+        samples, columns = read_samples(job, data.model_copy(update={"file": head.path}))
+        if head.share == 1:
+            return Glance(samples, columns, len(samples.cleaned(job)))
+    usable = np.count_nonzero(~np.isnan(samples.values).any(axis=1))
+    return Glance(samples, columns, max(int(_BENEFIT_OF_DOUBT * usable / head.share), 1))
+
+
+def _check_targets(job: Job, config: Config, names: tuple[str, ...], columns: list[int]) -> None:
+    if config.evaluate.points:
+        with head_of(config.evaluate.points) as head:
+            read_targets(job, head.path, names, columns, config.evaluate.coordinates)
+
+
+def _check_memory(config: Config, allocation: Allocation, glance: Glance) -> None:
+    """Shards can be streamed. The operator and the vectors cannot."""
+    solver = memory.solver_bytes(glance.rows / allocation.ranks, glance.dim, glance.samples.values.shape[1])
+    each, on_node = memory.PROCESS + solver, allocation.ranks_per_node
+    need = f"{glance.rows:,} sites need about {format_bytes(each)} on each of {allocation.ranks} ranks"
+    if allocation.node_memory and each * on_node > allocation.node_memory:
+        raise InputError(
+            f"{need}, and {on_node} ranks share a node's {format_bytes(allocation.node_memory)}: raise "
+            "--nodes, or lower --tasks-per-node"
+        )
+    if config.memory_per_rank and solver > max(config.memory_per_rank, _LEAST_BUDGET):
+        raise InputError(f"{need}: raise memory_per_rank, or use more ranks")
+    budget = config.memory_per_rank or (allocation.node_memory or _UNLIMITED) // on_node
+    cores = allocation.ranks * allocation.cpus_per_rank
+    check_feasible(glance.rows, glance.dim, config.methods, budget, cores)
+
+
+def _check_fit(job: Job, config: Config, allocation: Allocation) -> None:
+    glance, wanted = _glance(job, config.data), config.evaluate
+    # Without λ = 0, repeated sites are not looked for.
+    prepare(job, glance.samples, replace(make_recipe(config, glance.rows), regularization=None))
+    _check_targets(job, config, glance.samples.coordinate_names, glance.columns)
+    if wanted.grid:
+        axes = glance.samples.points.shape[1]
+        make_grid(config, np.zeros(axes), np.ones(axes), wanted.grid)
+    for key, needed in (("bounds", "grid"), ("blank_beyond", "grid"), ("gradient", "points")):
+        if getattr(wanted, key) and not getattr(wanted, needed):
+            raise InputError(f"evaluate.{key} needs evaluate.{needed}")
+    _check_memory(config, allocation, glance)
+
+
+def _check_surface(job: Job, config: Config) -> None:
+    from hpcdual.tasks.surface import with_defaults
+
+    config = with_defaults(config)
+    if config.data.file:
+        checked_size(config.data.file, np.inf)
+    assert config.evaluate.grid is not None
+    make_grid(config, np.zeros(3), np.ones(3), config.evaluate.grid)
+    _check_targets(job, config, ("x", "y", "z"), [0, 1, 2])
+
+
+def _check_study(job: Job, config: Config) -> None:
+    from hpcdual.tasks.study import Sweep
+
+    glance = _glance(job, config.data)
+    stand_in = config.data.uniform or Uniform(n=glance.rows, dim=glance.dim)
+    Sweep(config.model_copy(update={"data": Data(uniform=stand_in)}), None)
+
+
+def _changed_settings(config: Config) -> list[str]:
+    """Those that show, without the data, that the results in the output folder are another run's."""
+    try:
+        earlier = load_config(config.output / "config.yaml").essentials()
+    except InputError:
+        return []
+    given = config.essentials()
+    return [key for key in _REPEATED if given.get(key, "auto") not in ("auto", earlier.get(key))]
+
+
+def _check_output(request: Request) -> str | None:
+    folder = request.config.output
+    output = Output(folder, "", request.inputs, fresh=request.fresh)
+    is_used = output.check_place()
+    if not is_writable(folder):
+        raise InputError(f"output: cannot write to {folder}")
+    if request.fresh or not is_used:
+        return None
+    if not output.has_begun and (changed := _changed_settings(request.config)):
+        raise InputError(
+            f"{folder} holds the results of a run with another {changed[0]}: choose another --output, or "
+            "add --fresh"
+        )
+    return f"{folder} holds earlier work. The job continues it if it is the same run, and else exits 2"
+
+
+def preflight(request: Request, allocation: Allocation) -> str | None:
+    """Raises an `InputError`, or returns what the user should know."""
+    config = request.config
+    with Job(memory=_UNLIMITED).running() as job:
+        if config.task == "fit":
+            _check_fit(job, config, allocation)
+        elif config.task == "surface":
+            _check_surface(job, config)
+        else:
+            _check_study(job, config)
+    return _check_output(request)
