@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import h5py
 import igl
 import numpy as np
@@ -159,7 +161,7 @@ def test_grid_values_equal_to_the_level_give_a_closed_mesh(job):
             return {"values": self.values[tile.region][None]}
 
     assert (Stored.values == 0).sum() > 500
-    assert_closed(trimesh.Trimesh(*LevelSets(job, Stored(), {}, [0.0]).collect([0]), process=False))
+    assert_closed(trimesh.Trimesh(*LevelSets(job, Stored(), {}, [0.0]).take(0).runs(), process=False))
 
 
 def test_tiles_skipping_and_ranks_leave_the_surface_unchanged(project, monkeypatch):
@@ -186,6 +188,11 @@ def test_ranks_share_out_the_levels_and_draw_one_picture(project):
     for record, expected in zip(project.summary["level_sets"], alone, strict=True):
         assert record == expected | {"volume": pytest.approx(expected["volume"], rel=1e-6)}
     assert np.abs(imread(project.output / "surface.png") - picture).mean() < 1e-4
+
+
+def test_ranks_make_the_samples_and_the_files_of_one_process(tmp_path):
+    done = launch(3, Path(__file__).with_name("ranks_surfaces.py"), tmp_path)
+    assert done.returncode == 0, done.stderr
 
 
 def test_open_and_doubled_meshes_are_not_watertight():

@@ -9,6 +9,7 @@ from hpcdual.errors import InputError
 from hpcdual.geometry import sphere
 from hpcdual.geometry.points import as_floats, as_points
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.meeting import meeting_route
 from hpcdual.parallel.runs import Route, Runs, whole
 from hpcdual.parallel.team import Team
 
@@ -22,16 +23,6 @@ def list_rows(team: Team, rows: np.ndarray) -> str:
     if len(first) > _LISTED:
         first[_LISTED] = "..."
     return ", ".join(first)
-
-
-def _meeting_ranks(positions: np.ndarray, size: int) -> np.ndarray:
-    """A rank for each position by a hash of its bits, so that equal positions meet."""
-    mixed = np.zeros(len(positions), np.uint64)
-    for axis in positions.T:
-        mixed ^= (axis + 0.0).view(np.uint64)  # The sum turns -0 into 0.
-        mixed ^= mixed >> np.uint64(32)
-        mixed *= np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio spreads lattices evenly.
-    return ((mixed >> np.uint64(32)) % np.uint64(size)).astype(np.int64)
 
 
 def _repeats(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,7 +128,7 @@ class Samples:
         """Repeats among the rows marked `exact` (λ = 0) make the system singular: keep the first of each."""
         team, candidates = job.team, np.flatnonzero(exact)
         positions = self.positions[candidates]
-        route = Route.to(team, _meeting_ranks(positions, team.size))
+        route = meeting_route(team, positions)
         positions = route.forward(positions)  # Copies arrive in the user's order.
         earlier, later = _repeats(positions)
         n_repeats = int(team.sum(len(later)))

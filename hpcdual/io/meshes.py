@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.errors import InputError
-from hpcdual.io.files import replacing
+from hpcdual.errors import InputError, StorageError
+from hpcdual.io.shared_file import shared_file
 from hpcdual.io.tables import open_table
 from hpcdual.io.text import decode, normalise, read_unpacked
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.team import Team
 
 _MESH_KINDS = ("ply", "obj", "stl", "off")
 _NO_FACES = np.empty((0, 3), np.int64)
@@ -120,14 +121,24 @@ def _from_strips(indices: np.ndarray) -> np.ndarray:
     return triangles[(triangles >= 0).all(axis=1)]
 
 
-def write_ply(path: Path, vertices: np.ndarray, faces: np.ndarray) -> None:
-    """Binary, with doubles: single precision would lose metres of a survey's coordinates."""
+def write_ply(team: Team, path: Path, vertices: np.ndarray, faces: np.ndarray) -> None:
+    """From each rank's run of the vertices and of the faces, which count all ranks' vertices. Collective.
+
+    Binary, with doubles: single precision would lose metres of a survey's coordinates.
+    """
+    n_vertices, n_faces = team.sum([len(vertices), len(faces)], np.int64)
+    if n_vertices > np.iinfo(np.int32).max:
+        raise StorageError(
+            f"cannot write {path}: PLY cannot number {n_vertices:,} vertices; lower evaluate.grid"
+        )
     header = (
-        f"ply\nformat binary_little_endian 1.0\nelement vertex {len(vertices)}\n"
+        f"ply\nformat binary_little_endian 1.0\nelement vertex {n_vertices}\n"
         "property double x\nproperty double y\nproperty double z\n"
-        f"element face {len(faces)}\nproperty list uchar int vertex_indices\nend_header\n"
+        f"element face {n_faces}\nproperty list uchar int vertex_indices\nend_header\n"
     )
     records = np.empty(len(faces), [("count", "u1"), ("corners", "<i4", 3)])
     records["count"], records["corners"] = 3, faces
-    with replacing(path) as temporary, open(temporary, "wb") as file:
-        file.writelines([header.encode(), vertices.astype("<f8").tobytes(), records.tobytes()])
+    with shared_file(team, path) as file:
+        file.append([header.encode()] if team.is_root else [])
+        file.append([vertices.astype("<f8", copy=False)])
+        file.append([records])

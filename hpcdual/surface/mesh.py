@@ -21,24 +21,29 @@ class Mesh(NamedTuple):
         return normals
 
     @property
-    def vertex_normals(self) -> np.ndarray:
-        """Of length 1, from the faces around each vertex by their area."""
+    def normal_sums(self) -> np.ndarray:
+        """For each vertex, the sum of the area normals of the faces around it."""
         sums = np.zeros(self.vertices.shape)
         _add_to_corners(np.ascontiguousarray(self.faces), self.area_normals, sums)
-        return sums / np.maximum(np.sqrt(np.einsum("ij,ij->i", sums, sums)), 1e-300)[:, None]
+        return sums
 
-    @property
-    def volume(self) -> float:
-        corners = np.take(self.vertices - self.vertices[0], self.faces[:, 0], axis=0)
+    def volume_from(self, apex: np.ndarray) -> float:
+        """Of the cones from `apex` to the faces: Σ n · (corner − apex) / 3 with the area normals n."""
+        corners = np.take(self.vertices - apex, self.faces[:, 0], axis=0)
         return float(np.vdot(self.area_normals, corners) / 3)
 
     @property
+    def volume(self) -> float:
+        return self.volume_from(self.vertices[0])
+
+    @property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and the ends. Face f has the edges 3f to 3f + 2."""
+        return self.faces.ravel(), np.roll(self.faces, 1, axis=1).ravel()
+
+    @property
     def is_watertight(self) -> bool:
-        """Every edge has two faces, which run along it in opposite directions."""
-        starts, ends = self.faces.ravel(), np.roll(self.faces, 1, axis=1).ravel()
-        rising, n = starts < ends, np.int64(len(self.vertices))
-        forward, backward = np.sort((starts * n + ends)[rising]), np.sort((ends * n + starts)[~rising])
-        return bool(np.array_equal(forward, backward) and np.diff(forward).all())
+        return edges_pair_up(*self.edges, len(self.vertices))
 
     def compact(self) -> "Mesh":
         used = np.zeros(len(self.vertices), bool)
@@ -59,6 +64,17 @@ class Mesh(NamedTuple):
             return np.empty(0)
         squares = igl.point_mesh_squared_distance(np.ascontiguousarray(points), self.vertices, self.faces)[0]
         return np.sqrt(squares) * np.where(self.winding(points) > 0.5, -1, 1)
+
+
+def edges_pair_up(starts: np.ndarray, ends: np.ndarray, n_vertices: int) -> bool:
+    """Whether every edge occurs exactly twice, once in each direction."""
+    rising, n = starts < ends, np.int64(n_vertices)
+    forward, backward = np.sort((starts * n + ends)[rising]), np.sort((ends * n + starts)[~rising])
+    return bool(np.array_equal(forward, backward) and np.diff(forward).all())
+
+
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.sqrt(np.einsum("ij,ij->i", vectors, vectors)), 1e-300)[:, None]
 
 
 @jit
@@ -97,13 +113,13 @@ def _flipped(mesh: Mesh, which: np.ndarray) -> Mesh:
 def _consistent(mesh: Mesh) -> tuple[Mesh, np.ndarray]:
     """Wind each patch of connected faces as most of its area is. Also returns each face's patch."""
     n = len(mesh.faces)
-    starts, ends = mesh.faces.ravel(), np.roll(mesh.faces, 1, axis=1).ravel()
+    starts, ends = mesh.edges
     edges = np.minimum(starts, ends) * len(mesh.vertices) + np.maximum(starts, ends)
     order = np.argsort(edges, kind="stable")
     _, first, counts = np.unique(edges[order], return_index=True, return_counts=True)
     a, b = order[first[counts == 2]], order[first[counts == 2] + 1]
     # Node f is face f as it is, and f + n is its flip. Sides that fit together are joined.
-    clash = (starts[a] == starts[b]) * n
+    clash = np.where(starts[a] == starts[b], n, 0)
     links = np.r_[a // 3, a // 3 + n], np.r_[b // 3 + clash, b // 3 + n - clash]
     count, sides = connected_components(
         coo_array((np.ones(2 * len(a)), links), shape=(2 * n, 2 * n)), directed=False

@@ -1,0 +1,78 @@
+"""Run by test_surfaces.py on real ranks: what they make together, against one process and trimesh."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import trimesh
+
+from hpcdual.geometry.grid import Grid
+from hpcdual.parallel.job import Job
+from hpcdual.parallel.launch import world
+from hpcdual.parallel.runs import Runs
+from hpcdual.report import render
+from hpcdual.surface.levels import LevelSets
+from hpcdual.surface.mesh import Mesh
+from hpcdual.surface.welding import WeldedMesh
+from hpcdual.tasks.level_files import write_levels
+
+BALL = trimesh.creation.icosphere(2)
+
+
+class Waves:
+    """A stored grid whose levels cross the seams and the border, and one of them only a single block."""
+
+    grid = Grid((5.0, 6.0, 7.0), (0.5,) * 3, (60, 33, 40))
+    values = np.sin(np.indices(grid.shape) / 5).sum(axis=0)
+    values[3, 3, 3] = -9
+
+    def __init__(self, edge):
+        self.tiles = self.grid.tiles(edge)
+
+    def read(self, tile):
+        return {"values": self.values[tile.region][None]}
+
+
+def level_sets(job, folder):
+    levels = [-20, -8, 0, 1.5]
+    for edge in (100, 17):
+        records = write_levels(job, folder / "shared", LevelSets(job, Waves(edge), {}, levels), levels)
+        assert [record["level"] for record in records] == levels[1:]
+        if job.team.is_root:
+            alone = job.alone()
+            write_levels(alone, folder / "alone", LevelSets(alone, Waves(edge), {}, levels), levels)
+            for name in ["surface.png", *(record["file"] for record in records)]:
+                assert (folder / "shared" / name).read_bytes() == (folder / "alone" / name).read_bytes(), name
+            for record in records:
+                mesh = trimesh.load(folder / "shared" / record["file"], process=False)
+                assert mesh.is_watertight and record["watertight"]
+                assert (record["vertices"], record["faces"]) == (len(mesh.vertices), len(mesh.faces))
+                assert record["volume"] == pytest.approx(mesh.volume, rel=1e-9)
+    sets = LevelSets(job, Waves(100), {}, [0])
+    mesh = sets.take(0)
+    assert len(mesh.part.faces) < 1.35 * mesh.n_faces / job.team.size
+
+
+def leaks(job, folder):
+    def is_watertight(pieces):
+        own = pieces[Runs.even(job.team, len(pieces)).own]
+        return WeldedMesh(job.team, own, Grid((0.0,) * 3, (1.0,) * 3, (2,) * 3)).is_watertight()
+
+    corners = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], float)
+    sides = [
+        Mesh(corners[face], np.array([[0, 1, 2]])) for face in ([0, 2, 1], [0, 1, 3], [1, 2, 3], [2, 0, 3])
+    ]
+    flipped = Mesh(sides[0].vertices, sides[0].faces[:, ::-1])
+    assert is_watertight(sides)
+    for pieces in (sides[1:], [flipped, *sides[1:]], sides + sides):
+        assert not is_watertight(pieces)
+    assert is_watertight([Mesh(BALL.vertices + 5, BALL.faces), *sides])
+    assert not is_watertight([Mesh(BALL.vertices + 5, BALL.faces[1:]), *sides])
+
+
+if __name__ == "__main__":
+    render._SIZE = 300
+    with Job(world()).running() as job:
+        for check in (level_sets, leaks):
+            check(job, Path(sys.argv[1]))
