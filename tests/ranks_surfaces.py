@@ -10,10 +10,12 @@ import trimesh
 from hpcdual.geometry.grid import Grid
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import world
-from hpcdual.parallel.runs import Runs
+from hpcdual.parallel.runs import Runs, whole
+from hpcdual.parallel.team import Team
 from hpcdual.report import render
 from hpcdual.surface.levels import LevelSets
 from hpcdual.surface.mesh import Mesh
+from hpcdual.surface.sampling import Sampling, sample_cloud, sample_mesh
 from hpcdual.surface.welding import WeldedMesh
 from hpcdual.tasks.level_files import write_levels
 
@@ -71,8 +73,30 @@ def leaks(job, folder):
     assert not is_watertight([Mesh(BALL.vertices + 5, BALL.faces[1:]), *sides])
 
 
+def samples(job, folder):
+    team, ball = job.team, Mesh(np.array(BALL.vertices), np.array(BALL.faces))
+    overlapping = Mesh(
+        np.vstack([ball.vertices, ball.vertices + 0.5]), np.vstack([ball.faces, ball.faces + 162])
+    )
+    for counts in ((None, None, None), (2, 2, 1), ("vertices", 0, 500)):
+        plan = Sampling(np.full(3, -1.1), np.full(3, 1.6), 0.2, *counts, seed=3)
+        for sample, scan in ((sample_mesh, [overlapping]), (sample_cloud, [ball.vertices, ball.vertices])):
+            shared, alone = sample(team, *scan, plan), sample(Team(), *scan, plan)
+            own = Runs.even(team, len(alone.values)).own
+            np.testing.assert_array_equal(shared.points, alone.points[own])
+            np.testing.assert_array_equal(shared.values, alone.values[own])
+            assert shared.counts == alone.counts
+
+    random = np.random.default_rng(3)  # The stream that stored shards rely on.
+    for count in (50, 40):
+        random.random(count)
+        random.dirichlet(np.ones(3), count)
+    found = sample_mesh(team, ball, Sampling(np.full(3, -2), np.full(3, 2), 0.2, 50, 40, 30, seed=3))
+    np.testing.assert_array_equal(whole(team, found.points)[90:], random.uniform(-2, 2, (30, 3)))
+
+
 if __name__ == "__main__":
     render._SIZE = 300
     with Job(world()).running() as job:
-        for check in (level_sets, leaks):
+        for check in (level_sets, leaks, samples):
             check(job, Path(sys.argv[1]))

@@ -1,5 +1,6 @@
 """Triangle meshes: repair, orientation and signed distances."""
 
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,11 @@ from scipy.sparse.csgraph import connected_components
 
 from hpcdual.errors import InputError
 from hpcdual.native.jit import jit
+
+
+def limit_threads(threads: int) -> None:
+    """libigl reads this at its first parallel loop, and would otherwise use every core of the host."""
+    os.environ["IGL_NUM_THREADS"] = str(threads)
 
 
 class Mesh(NamedTuple):
@@ -54,6 +60,8 @@ class Mesh(NamedTuple):
         """The generalised winding number: 1 inside and 0 outside, and still telling beside holes."""
         import igl
 
+        if not len(points):
+            return np.empty(0)
         return igl.fast_winding_number(self.vertices, self.faces, np.ascontiguousarray(points))
 
     def signed_distance(self, points: np.ndarray) -> np.ndarray:

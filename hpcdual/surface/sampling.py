@@ -1,16 +1,58 @@
-"""Samples of the signed distance to a scan. Lengths are in units of the scan's longest side."""
+"""Samples of the signed distance to a scan. Lengths are in units of the scan's longest side.
+
+Every rank has the scan, and makes its run of the samples. They come from one stream of random numbers, so
+they are the same on any number of ranks. They must not change: stored shards depend on their last bit.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from hpcdual.errors import InputError
+from hpcdual.parallel.runs import Route, Runs
+from hpcdual.parallel.team import Team
 from hpcdual.surface.mesh import Mesh
 
 _MOST_SURFACE_POINTS = 400_000
+_FEWEST_POINTS = 2000  # On a mesh, and in the box.
 _NEIGHBORS = 8
+_SKIPPED_AT_ONCE = 2**16
+
+
+class _Draws:
+    """A random generator whose arrays are distributed: each rank gets an even run of the rows."""
+
+    def __init__(self, team: Team, seed: int) -> None:
+        self.team, self._bits = team, np.random.PCG64(seed)
+        self._random = np.random.Generator(self._bits)
+
+    def permutation(self, n: int) -> np.ndarray:
+        """All of it, on every rank."""
+        return self._random.permutation(n)
+
+    def uniform(self, low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
+        """Points in a box. Each double takes one step of the generator, so those of others are jumped."""
+        runs = Runs.even(self.team, count)
+        self._bits.advance(runs.first * len(low))
+        points = self._random.uniform(low, high, (runs.n_own, len(low)))
+        self._bits.advance((count - runs.stop) * len(low))
+        return points
+
+    def barycentric(self, count: int) -> np.ndarray:
+        """Uniform in a triangle. Draws differ in their steps, so those of others are made and dropped."""
+
+        def skip(n: int) -> None:
+            for start in range(0, n, _SKIPPED_AT_ONCE):
+                self._random.standard_exponential(3 * min(_SKIPPED_AT_ONCE, n - start))
+
+        runs = Runs.even(self.team, count)
+        skip(runs.first)
+        weights = self._random.dirichlet(np.ones(3), runs.n_own)
+        skip(count - runs.stop)
+        return weights
 
 
 @dataclass(frozen=True)
@@ -28,58 +70,85 @@ class Sampling:
 
     def counts(self, on_surface: int) -> tuple[int, int]:
         offsets = on_surface if self.offset_points is None else self.offset_points
-        return offsets, max(on_surface // 5, 2000) if self.box_points is None else self.box_points
+        in_box = max(on_surface // 5, _FEWEST_POINTS) if self.box_points is None else self.box_points
+        return offsets, in_box
 
-    def box(self, random: np.random.Generator, count: int) -> np.ndarray:
-        return random.uniform(self.low, self.high, (count, 3))
+
+class _Kind(NamedTuple):
+    """This rank's run of the samples of one kind."""
+
+    points: np.ndarray
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
 class Distances:
+    """This rank's even run of all samples: first those on the surface, then beside it, then in the box."""
+
     points: np.ndarray
     values: np.ndarray
     counts: dict[str, int]
 
     @classmethod
-    def of(
-        cls, surface: np.ndarray, near: tuple[np.ndarray, np.ndarray], box: tuple[np.ndarray, np.ndarray]
-    ) -> "Distances":
-        values = np.concatenate([np.zeros(len(surface)), near[1], box[1]])
-        if not (values < 0).any() or not (values > 0).any():
+    def of(cls, team: Team, surface: np.ndarray, near: _Kind, box: _Kind) -> "Distances":
+        """Collective."""
+        kinds = {
+            "surface_points": _Kind(surface, np.zeros(len(surface))),
+            "offset_points": near,
+            "box_points": box,
+        }
+        runs = {name: Runs.of(team, len(kind.values)) for name, kind in kinds.items()}
+        bounds = Runs.even(team, sum(given.n for given in runs.values())).bounds
+        points, values = [], []
+        for kind, given in zip(kinds.values(), runs.values(), strict=True):
+            route = Route(team, np.diff(np.clip(bounds, given.first, given.stop)))
+            points.append(route.forward(kind.points))
+            values.append(route.forward(kind.values))
+            bounds = bounds - given.n
+        distances = np.concatenate(values)
+        if not team.max([(distances < 0).any(), (distances > 0).any()]).all():
             raise InputError(
                 "no sample fell inside the scan, or none outside: it may enclose no volume. Otherwise raise "
                 "surface.offset_points or surface.box_points"
             )
-        counts = {"surface_points": len(surface), "offset_points": len(near[0]), "box_points": len(box[0])}
-        return cls(np.vstack([surface, near[0], box[0]]), values, counts)
+        return cls(np.vstack(points), distances, {name: given.n for name, given in runs.items()})
 
 
-def _on_faces(mesh: Mesh, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _sides(numbers: np.ndarray) -> np.ndarray:
+    """Offsets go outwards and inwards in turn."""
+    return np.where(numbers % 2 == 0, 1.0, -1.0)
+
+
+def _on_faces(mesh: Mesh, draws: _Draws, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Points uniform by area, with their normals. Stratified, so that no face is passed over by chance."""
     normals = mesh.area_normals
     areas = np.linalg.norm(normals, axis=1)
-    faces = np.searchsorted(
-        np.cumsum(areas) / areas.sum(), (np.arange(count) + random.random(count)) / max(count, 1)
-    )
+    strata = Runs.even(draws.team, count).numbers + draws.uniform(np.zeros(1), np.ones(1), count)[:, 0]
+    faces = np.searchsorted(np.cumsum(areas) / areas.sum(), strata / max(count, 1))
     faces = np.minimum(faces, len(areas) - 1)
-    points = np.einsum("nk,nkd->nd", random.dirichlet(np.ones(3), count), mesh.vertices[mesh.faces[faces]])
+    points = np.einsum("nk,nkd->nd", draws.barycentric(count), mesh.vertices[mesh.faces[faces]])
     return points, normals[faces] / areas[faces, None]
 
 
-def sample_mesh(mesh: Mesh, plan: Sampling) -> Distances:
-    random, area = np.random.default_rng(plan.seed), np.linalg.norm(mesh.area_normals, axis=1).sum()
+def sample_mesh(team: Team, mesh: Mesh, plan: Sampling) -> Distances:
+    """Collective."""
+    draws, area = _Draws(team, plan.seed), np.linalg.norm(mesh.area_normals, axis=1).sum()
     if plan.surface_points == "vertices":
-        surface = mesh.vertices
+        surface = mesh.vertices[Runs.even(team, len(mesh.vertices)).own]
     else:
-        count = plan.surface_points or np.clip(1.5 * area / plan.cell**2, 2000, _MOST_SURFACE_POINTS)
-        surface, normals = _on_faces(mesh, random, int(count))
+        count = plan.surface_points or np.clip(
+            1.5 * area / plan.cell**2, _FEWEST_POINTS, _MOST_SURFACE_POINTS
+        )
+        surface, normals = _on_faces(mesh, draws, int(count))
         surface = surface[mesh.winding(surface + 1e-4 * normals) < 0.9]  # Not where parts overlap.
-    n_offsets, n_box = plan.counts(len(surface))
-    points, normals = _on_faces(mesh, random, n_offsets)
-    offset = plan.offset or np.sqrt(area / max(len(surface), 1))
-    near = points + normals * (offset * (1 - 2 * (np.arange(n_offsets) % 2)))[:, None]
-    box = plan.box(random, n_box)
-    return Distances.of(surface, (near, mesh.signed_distance(near)), (box, mesh.signed_distance(box)))
+    n_surface = int(team.sum(len(surface)))
+    n_offsets, n_box = plan.counts(n_surface)
+    points, normals = _on_faces(mesh, draws, n_offsets)
+    offset = plan.offset or np.sqrt(area / max(n_surface, 1))
+    near = points + normals * (offset * _sides(Runs.even(team, n_offsets).numbers))[:, None]
+    box = draws.uniform(plan.low, plan.high, n_box)
+    near_values, box_values = np.split(mesh.signed_distance(np.vstack([near, box])), [len(near)])
+    return Distances.of(team, surface, _Kind(near, near_values), _Kind(box, box_values))
 
 
 def oriented(
@@ -92,8 +161,8 @@ def oriented(
     if normals is None or (lengths == 0).mean() > 0.2:
         raise InputError(
             f"{(lengths == 0).sum():,} of {len(points):,} points have a zero or missing normal. Inside "
-            "and outside "
-            "cannot be told without them: estimate and orient normals first, as MeshLab and CloudCompare do"
+            "and outside cannot be told without them: estimate and orient normals first, as MeshLab and "
+            "CloudCompare do"
         )
     if not lengths.all():
         warn(f"left out {(lengths == 0).sum():,} points with a zero or missing normal")
@@ -109,36 +178,37 @@ def oriented(
     return points, -normals if inwards else normals
 
 
-def sample_cloud(points: np.ndarray, normals: np.ndarray, plan: Sampling) -> Distances:
-    """Offsets along the normals, shortened where another part is closer (Carr et al., 2001)."""
-    random, tree = np.random.default_rng(plan.seed), KDTree(points)
-    most = (
-        len(points) if plan.surface_points == "vertices" else int(plan.surface_points or _MOST_SURFACE_POINTS)
-    )
-    chosen = random.permutation(len(points))[:most]
-    spacing = np.median(tree.query(points[chosen[:2000]], [_NEIGHBORS // 2])[0]) * np.sqrt(
-        len(points) / len(chosen)
-    )
-    n_offsets, n_box = plan.counts(len(chosen))
-    n_offsets = min(
-        2 * len(chosen), n_offsets * (2 if plan.offset_points is None and len(chosen) < 100_000 else 1)
-    )
-    base = chosen[np.arange(n_offsets) // 2]
-    steps = (plan.offset or 0.7 * spacing) * (1.0 - 2 * (np.arange(n_offsets) % 2))
-    doubtful = np.arange(n_offsets)
+def _beside(tree: KDTree, points: np.ndarray, normals: np.ndarray, steps: np.ndarray) -> _Kind:
+    """Steps along the normals, halved where another part is closer (Carr et al., 2001), or else dropped."""
+    doubtful = np.arange(len(points))
     for _ in range(4):
-        clearance = tree.query(points[base[doubtful]] + steps[doubtful, None] * normals[base[doubtful]])[0]
+        clearance = tree.query(points[doubtful] + steps[doubtful, None] * normals[doubtful])[0]
         doubtful = doubtful[clearance < 0.8 * np.abs(steps[doubtful])]
         steps[doubtful] /= 2
-    base, steps = np.delete(base, doubtful), np.delete(steps, doubtful)
+    return _Kind(np.delete(points + steps[:, None] * normals, doubtful, axis=0), np.delete(steps, doubtful))
 
-    box = plan.box(random, n_box)
+
+def _clearly_sided(tree: KDTree, normals: np.ndarray, box: np.ndarray, spacing: float) -> _Kind:
+    """The points of `box` on whose side the nearest normals agree: not those beside a rim or a thin part."""
     distances, nearest = tree.query(box, _NEIGHBORS)
-    cosines = np.vecdot(box[:, None] - points[nearest], normals[nearest]) / np.maximum(distances, 1e-300)
-    clear = (np.abs(cosines.mean(axis=1)) > 0.6) & (
-        distances[:, 0] > 2 * spacing
-    )  # Not beside a rim or a thin part.
-    signed = (np.sign(cosines.mean(axis=1)) * distances[:, 0])[clear]
-    return Distances.of(
-        points[chosen], (points[base] + steps[:, None] * normals[base], steps), (box[clear], signed)
-    )
+    cosines = np.vecdot(box[:, None] - tree.data[nearest], normals[nearest]) / np.maximum(distances, 1e-300)
+    side, distance = cosines.mean(axis=1), distances[:, 0]
+    clear = (np.abs(side) > 0.6) & (distance > 2 * spacing)
+    return _Kind(box[clear], (np.sign(side) * distance)[clear])
+
+
+def sample_cloud(team: Team, points: np.ndarray, normals: np.ndarray, plan: Sampling) -> Distances:
+    """Collective."""
+    draws, tree = _Draws(team, plan.seed), KDTree(points)
+    most = len(points) if plan.surface_points == "vertices" else plan.surface_points or _MOST_SURFACE_POINTS
+    chosen = draws.permutation(len(points))[: int(most)]
+    cloud_spacing = np.median(tree.query(points[chosen[:2000]], [_NEIGHBORS // 2])[0])
+    spacing = cloud_spacing * np.sqrt(len(points) / len(chosen))
+    n_offsets, n_box = plan.counts(len(chosen))
+    if plan.offset_points is None and len(chosen) < 100_000:  # A small cloud can afford both sides of each.
+        n_offsets *= 2
+    numbers = Runs.even(team, min(n_offsets, 2 * len(chosen))).numbers
+    base, steps = chosen[numbers // 2], (plan.offset or 0.7 * spacing) * _sides(numbers)
+    near = _beside(tree, points[base], normals[base], steps)
+    box = _clearly_sided(tree, normals, draws.uniform(plan.low, plan.high, n_box), spacing)
+    return Distances.of(team, points[chosen[Runs.even(team, len(chosen)).own]], near, box)

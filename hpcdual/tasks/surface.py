@@ -88,8 +88,8 @@ def _padded_grid(config: Config, low: np.ndarray, high: np.ndarray, levels: list
 
 def _distances(job: Job, scan: Scan, plan: Sampling) -> Distances:
     if len(scan.faces):
-        return sample_mesh(repaired(Mesh(scan.vertices, scan.faces)), plan)
-    return sample_cloud(*oriented(scan.vertices, scan.normals, job.warn), plan)
+        return sample_mesh(job.alone().team, repaired(Mesh(scan.vertices, scan.faces)), plan)
+    return sample_cloud(job.alone().team, *oriented(scan.vertices, scan.normals, job.warn), plan)
 
 
 def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray | None]:
