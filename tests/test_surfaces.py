@@ -57,18 +57,18 @@ def test_surfaces_converge_as_the_sampling_is_refined(project, shape):
 
 
 @pytest.mark.parametrize("kind", ["ply", "ascii.ply", "obj", "stl", "off", "STL"])
-def test_mesh_formats(tmp_path, kind):
+def test_mesh_formats(job, tmp_path, kind):
     BALL.export(
         tmp_path / f"ball.{kind}", kind.lower()[-3:], **({"encoding": "ascii"} if "ascii" in kind else {})
     )
-    scan = read_scan(tmp_path / f"ball.{kind}", 1e9)
+    scan = read_scan(job, tmp_path / f"ball.{kind}", 1e9)
     mesh = repaired(Mesh(scan.vertices, scan.faces))
     assert mesh.is_watertight
     assert (len(mesh.vertices), mesh.volume) == (642, pytest.approx(BALL.volume, rel=1e-5))
 
 
 @pytest.mark.parametrize("binary", [False, True])
-def test_ply_with_triangle_strips(tmp_path, binary):
+def test_ply_with_triangle_strips(job, tmp_path, binary):
     corners, strips = (
         np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], "<f4"),
         np.array([9, 0, 2, 1, 3, -1, 1, 3, 0, 2], "<i4"),
@@ -80,7 +80,7 @@ def test_ply_with_triangle_strips(tmp_path, binary):
     (tmp_path / "strips.ply").write_bytes(
         header.encode() + (corners.tobytes() + strips.tobytes() if binary else text.encode())
     )
-    scan = read_scan(tmp_path / "strips.ply", 1e9)
+    scan = read_scan(job, tmp_path / "strips.ply", 1e9)
     mesh = repaired(Mesh(scan.vertices, scan.faces))
     assert (len(mesh.faces), mesh.volume) == (4, pytest.approx(1 / 6))
 

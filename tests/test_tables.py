@@ -68,6 +68,18 @@ def test_every_form_reads_like_the_clean_file(read, form, keys):
     np.testing.assert_array_equal(read(FORMS[form], **keys), NUMBERS)
 
 
+def test_a_named_encoding(read):
+    for name, saved_as in (
+        ("UTF16", "utf-16-le"),
+        ("utf-16", "utf-16"),
+        ("cp437", "cp437"),
+        ("latin1", "latin1"),
+    ):
+        np.testing.assert_array_equal(read(CLEAN.encode(saved_as), encoding=name, **NAMED), NUMBERS)
+    with pytest.raises(InputError, match=r"not text in the encoding utf-8 .*x,y,h\\xf6he"):
+        read(CLEAN.encode("latin1"), encoding="utf-8")
+
+
 def test_no_header(read):
     np.testing.assert_array_equal(read(BODY, coordinates=[2, 0], values=1), NUMBERS[:, [2, 0, 1]])
     with pytest.raises(InputError, match="no header.*positions"):

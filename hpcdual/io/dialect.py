@@ -38,9 +38,8 @@ _SPELLING = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009"
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(("#", "%", "//", "!")) and not line.lstrip(' \t"').startswith(
-        ("#N/A", "#NV")
-    )
+    start = line.lstrip(' \t"')
+    return start.startswith(("#", "%", "//", "!")) and not start.startswith(("#N/A", "#NV"))
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -65,6 +64,10 @@ def parse_number(field: str, decimal: str | None) -> float | None:
 
 def _is_number(field: str) -> bool:
     return field not in MISSING and any(parse_number(field, mark) is not None for mark in ".,")
+
+
+def _is_text(field: str) -> bool:
+    return field not in MISSING and not _is_number(field)
 
 
 def same_name(name: str) -> str:
@@ -117,59 +120,92 @@ def _geo_eas(lines: Sequence[str]) -> TableLayout | None:
     )
 
 
+class _Head:
+    """The first lines of a file as rows of fields, and what the last rows with numbers have in common."""
+
+    def __init__(self, lines: Sequence[str], delimiter: str | None) -> None:
+        content = [line for line in lines if line.strip() and not is_comment(line)]
+        self.delimiter = delimiter or _delimiter(content[-60:])
+        self._comments = [is_comment(line) for line in lines]
+        self.rows = [
+            split(line.lstrip("#%/! ") if is_comment(line) else line, self.delimiter) for line in lines
+        ]
+        with_numbers = [
+            i for i, row in enumerate(self.rows) if not self._comments[i] and any(map(_is_number, row))
+        ]
+        self.data = with_numbers[-100:]
+        if self.data:
+            self.width = Counter(len(self.rows[i]) for i in reversed(self.data)).most_common(1)[0][0]
+        else:
+            self.width = len(split(content[-1], self.delimiter)) if content else 0
+        self.body = [self.rows[i] for i in self.data if len(self.rows[i]) == self.width]
+
+    def first_data_row(self) -> int:
+        """The first that has numbers, and no more text than numbers, in the columns that mostly have them."""
+        half = max(len(self.body), 1) / 2
+        numeric = [k for k in range(self.width) if sum(_is_number(row[k]) for row in self.body) >= half]
+        for i, row in enumerate(self.rows):
+            fields = [row[k] for k in numeric if k < len(row)]
+            needed = max(sum(map(_is_text, fields)), min(2, len(numeric)), 1)
+            if not self._comments[i] and sum(map(_is_number, fields)) >= needed:
+                return i
+        return len(self.rows)
+
+    def header_with(self, wanted: Iterable[str]) -> int | None:
+        """The row that holds all these names; of several, one that is no comment and as wide as the data."""
+        names = {same_name(name) for name in wanted}
+        named = [i for i, row in enumerate(self.rows) if names and names <= set(map(same_name, row))]
+        return min(
+            named, key=lambda i: (self._comments[i], abs(len(self.rows[i]) - self.width) > 1), default=None
+        )
+
+    def _could_be_header(self, i: int) -> bool:
+        row, width = self.rows[i], self.width
+        lacks_one_name = len(row) == width - 1 and width > 2 and not self._comments[i]
+        mostly_filled = 2 * sum(map(bool, row)) > width
+        return (len(row) == width or lacks_one_name) and mostly_filled and any(map(_is_text, row))
+
+    def header_before(self, start: int) -> int | None:
+        """The last row that could be one and is no row of units, if possible complete and no comment."""
+        fitting = [i for i in range(start) if self._could_be_header(i)]
+        if not fitting:
+            return None
+        plain = [i for i in fitting if not self._comments[i]] or fitting[-1:]
+        full = [i for i in plain if len(self.rows[i]) == self.width and all(self.rows[i][1:])] or plain
+        if len(full) > 1 and full[-2] + 1 == full[-1] and _are_units(self.rows[full[-1]]):
+            return full[-2]
+        return full[-1]
+
+    def layout_without_header(self, start: int) -> TableLayout:
+        """Rows before `start` are data too if they fall short of numbers only by missing values."""
+        with_gaps = [
+            i for i in self.data if len(self.rows[i]) == self.width and set(self.rows[i]) & set(MISSING[1:])
+        ]
+        return TableLayout(self.delimiter, self.width, min([start, *with_gaps]), None)
+
+    def layout_below(self, header: int) -> TableLayout:
+        names, start = self.rows[header], header + 1
+        if not self.data:
+            return TableLayout(self.delimiter, len(names), start, tuple(names))
+        if start < len(self.rows) and _are_units(self.rows[start]):
+            start += 1
+        return TableLayout(self.delimiter, self.width, start, _align(names, self.body, self.width))
+
+
 def find_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | None) -> TableLayout:
     """From the first lines of a file. A line that holds all `wanted` names is the header."""
     if delimiter in (None, BLANKS) and (layout := _geo_eas(lines)):
         return layout
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
-        delimiter, lines = delimiter or hint[1], ["", *lines[1:]]
-    content = [line for line in lines if line.strip() and not is_comment(line)]
-    delimiter = delimiter or _delimiter(content[-60:])
-    rows = [split(line.lstrip("#%/! ") if is_comment(line) else line, delimiter) for line in lines]
-    data = [i for i, row in enumerate(rows) if not is_comment(lines[i]) and any(map(_is_number, row))][-100:]
-    widths = Counter(len(rows[i]) for i in reversed(data))
-    width = widths.most_common(1)[0][0] if data else len(split(content[-1], delimiter)) if content else 0
-    body = [rows[i] for i in data if len(rows[i]) == width]
-    numeric = [k for k in range(width) if 2 * sum(_is_number(row[k]) for row in body) >= max(len(body), 1)]
-
-    def is_data(i: int) -> bool:
-        found = sum(k < len(rows[i]) and _is_number(rows[i][k]) for k in numeric)
-        text = sum(
-            k < len(rows[i]) and not _is_number(rows[i][k]) and rows[i][k] not in MISSING for k in numeric
-        )
-        return not is_comment(lines[i]) and found >= max(text, min(2, len(numeric)), 1)
-
-    names = {same_name(name) for name in wanted}
-    named = [i for i, row in enumerate(rows) if names and names <= set(map(same_name, row))]
-    header = min(named, key=lambda i: (is_comment(lines[i]), abs(len(rows[i]) - width) > 1), default=None)
-    if header is None:
-        start = next((i for i in range(len(rows)) if is_data(i)), len(rows))
-        fitting = [
-            i for i in range(start) if len(rows[i]) - width in (0, -1) and 2 * sum(map(bool, rows[i])) > width
-        ]
-        fitting = [i for i in fitting if len(rows[i]) == width or (width > 2 and not is_comment(lines[i]))]
-        fitting = [
-            i for i in fitting if any(field not in MISSING and not _is_number(field) for field in rows[i])
-        ]
-        if not fitting:
-            lone = [
-                i for i in data if i < start and len(rows[i]) == width and set(rows[i]) & set(MISSING[1:])
-            ]
-            return TableLayout(delimiter, width, min([start, *lone]), None)
-        plain = [i for i in fitting if not is_comment(lines[i])] or fitting[-1:]
-        full = [i for i in plain if len(rows[i]) == width and all(rows[i][1:])] or plain
-        header = (
-            full[-2]
-            if len(full) > 1 and full[-2] + 1 == full[-1] and _are_units(rows[full[-1]])
-            else full[-1]
-        )
-    start = header + 1 + (header + 1 < len(rows) and _are_units(rows[header + 1]) and bool(data))
-    return TableLayout(
-        delimiter,
-        width if data else len(rows[header]),
-        start,
-        _align(rows[header], body, width if data else 0),
-    )
+        delimiter = delimiter or hint[1]
+        lines = ["", *lines[1:]]
+    head = _Head(lines, delimiter)
+    if (header := head.header_with(wanted)) is not None:
+        return head.layout_below(header)
+    start = head.first_data_row()
+    if (header := head.header_before(start)) is not None:
+        return head.layout_below(header)
+    return head.layout_without_header(start)
 
 
 def _are_units(row: Sequence[str]) -> bool:
@@ -181,11 +217,11 @@ def _are_units(row: Sequence[str]) -> bool:
 def _align(names: list[str], body: Sequence[Sequence[str]], width: int) -> tuple[str, ...]:
     if len(names) == width - 1:  # Rows end with a delimiter, or start with a row name as R writes them.
         names = [*names, ""] if not any(row[-1] for row in body) else ["", *names]
-    if width and len(names) != width and (len(names) < width or any(names[width:])):
+    if len(names) < width or any(names[width:]):
         raise InputError(
             f"the header has {len(names)} names but the rows have {width} fields; set data.delimiter"
         )
-    return tuple(names[: width or None])
+    return tuple(names[:width])
 
 
 def find_decimal(fields: Iterable[tuple[int, str]], delimiter: str) -> str | None:
@@ -195,10 +231,10 @@ def find_decimal(fields: Iterable[tuple[int, str]], delimiter: str) -> str | Non
     for row, field in fields:
         marks = [mark for mark in ".," if mark in field]
         readable = [mark for mark in ".," if marks and parse_number(field, mark) is not None]
-        if readable:
-            (only if len(readable) == 1 else either).setdefault(
-                readable[0] if len(readable) == 1 else marks[0], (row, field)
-            )
+        if len(readable) == 1:
+            only.setdefault(readable[0], (row, field))
+        elif readable:
+            either.setdefault(marks[0], (row, field))
     if len(only) == 1:
         return next(iter(only))
     if not only and ("," not in either or (delimiter == ";" and "." not in either)):

@@ -14,6 +14,7 @@ from hpcdual.io.shared_file import shared_file
 from hpcdual.io.tables import open_table
 from hpcdual.io.text import decode, normalise, read_unpacked
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import whole
 from hpcdual.parallel.team import Team
 
 _MESH_KINDS = ("ply", "obj", "stl", "off")
@@ -29,10 +30,17 @@ class Scan:
     normals: np.ndarray | None = None
 
 
-def read_scan(path: Path, limit: float) -> Scan:
-    """PLY, OBJ, STL and OFF by their ending, also packed. Anything else is a table of x y z nx ny nz."""
+def read_scan(job: Job, path: Path, limit: float) -> Scan:
+    """PLY, OBJ, STL and OFF by their ending, also packed. Anything else is a table of x y z nx ny nz.
+
+    Every rank gets the whole scan. Collective.
+    """
     kind = next((s[1:].lower() for s in reversed(path.suffixes[-2:]) if s[1:].lower() in _MESH_KINDS), None)
-    scan = _read_mesh(path, kind, read_unpacked(path, limit)) if kind else _read_cloud(path, limit)
+    if kind:
+        with job.team.together():
+            scan = _read_mesh(path, kind, read_unpacked(path, limit))
+    else:
+        scan = _read_cloud(job, path, limit)
     used = scan.vertices[scan.faces] if len(scan.faces) else scan.vertices
     if not len(used):
         raise InputError(f"{path} holds no vertices")
@@ -41,26 +49,21 @@ def read_scan(path: Path, limit: float) -> Scan:
     return scan
 
 
-def _read_cloud(path: Path, limit: float) -> Scan:
-    with open_table(Job(), path, limit=limit) as table:
+def _read_cloud(job: Job, path: Path, limit: float) -> Scan:
+    with open_table(job, path, limit=limit) as table:
         if table.width < 3:
             raise InputError("a point cloud needs the columns x y z nx ny nz")
-        names = [name.lower() for name in table.names or ()]
-        normals = (
-            [names.index(name) for name in ("nx", "ny", "nz")]
-            if {"nx", "ny", "nz"} <= set(names)
-            else [3, 4, 5]
-        )
-        numbers, _ = table.read([0, 1, 2, *normals] if table.width >= 6 else [0, 1, 2])
-    if (
-        table.width >= 6
-        and np.nanmin(numbers[:, 3:], initial=0) == 0
-        and np.nanmax(numbers[:, 3:], initial=0) > 1.5
-    ):
+        if table.width < 6:
+            return Scan(whole(job.team, table.read([0, 1, 2]).numbers), _NO_FACES)
+        names, columns = [name.lower() for name in table.names or ()], [3, 4, 5]
+        if {"nx", "ny", "nz"} <= set(names):
+            columns = [names.index(name) for name in ("nx", "ny", "nz")]
+        vertices, normals = np.hsplit(whole(job.team, table.read([0, 1, 2, *columns]).numbers), 2)
+    if np.nanmin(normals, initial=0) == 0 and np.nanmax(normals, initial=0) > 1.5:
         raise InputError(
             f"{path}: columns 4 to 6 look like colours; the normals must be there, or be named nx, ny, nz"
         )
-    return Scan(numbers[:, :3], _NO_FACES, numbers[:, 3:] if table.width >= 6 else None)
+    return Scan(vertices, _NO_FACES, normals)
 
 
 def _read_mesh(path: Path, kind: str, content: bytes) -> Scan:
@@ -102,9 +105,8 @@ def _from_ply(loaded: dict[str, Any]) -> Scan:
         lists = lists["f1"] if getattr(lists.dtype, "names", None) else lists
         rows = lists if lists.dtype == object else np.reshape(lists, (elements["tristrips"]["length"], -1))
         triangles.append(_from_strips(np.concatenate([np.append(row, -1) for row in rows]).astype(np.int64)))
-    if len(vertices) < elements["vertex"]["length"] or len(triangles[0]) < elements.get("face", {}).get(
-        "length", 0
-    ):
+    promised_faces = elements.get("face", {}).get("length", 0)
+    if len(vertices) < elements["vertex"]["length"] or len(triangles[0]) < promised_faces:
         raise ValueError("it holds fewer vertices or faces than its header promises")
     normals = loaded.get("vertex_normals")
     return Scan(

@@ -89,20 +89,26 @@ def find_encoding(path: Path, start: bytes, given: str | None) -> str | None:
     head = start[:TELLING_BYTES]
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise _not_text(path)
-    encoding = given or next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    encoding = given or marked
+    if not marked and _codec_name(given) in _MARKS.values():
+        return f"{_codec_name(given)}-le"  # Without a mark, the byte order is that of Windows.
     if encoding is None and head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return encoding
 
 
+def _codec_name(encoding: str | None) -> str:
+    try:
+        return codecs.lookup(encoding or "").name
+    except LookupError:
+        return ""
+
+
 def is_narrow(encoding: str | None) -> bool:
     """Whether text in this encoding can be cut at the bytes of ASCII's line ends and decoded in parts."""
-    try:
-        return encoding is None or codecs.lookup(encoding).name.startswith(
-            ("utf-8", "ascii", "iso8859", "cp125", "mac-", "koi8")
-        )
-    except LookupError:
-        return False
+    families = ("utf-8", "ascii", "iso8859", "cp125", "mac-", "koi8")
+    return encoding is None or _codec_name(encoding).startswith(families)
 
 
 def as_utf8(path: Path, pieces: Iterable[bytes], encoding: str | None) -> Iterator[bytes]:
@@ -113,7 +119,10 @@ def as_utf8(path: Path, pieces: Iterable[bytes], encoding: str | None) -> Iterat
         " ".encode(encoding)  # Unlike a decoder, this refuses codecs that are not for text.
         yield from (text.encode() for text in codecs.iterdecode(pieces, encoding))
     except (UnicodeError, LookupError) as error:
-        raise InputError(f"{path} is not text in the encoding {encoding} ({error})") from None
+        reason = str(error)
+        if isinstance(error, UnicodeDecodeError):  # Its own text counts from the start of a piece.
+            reason = f"{error.reason} in {error.object[max(error.start - 20, 0) : error.end + 20]!r}"
+        raise InputError(f"{path} is not text in the encoding {encoding} ({reason})") from None
 
 
 def require_text(path: Path, start: bytes) -> None:

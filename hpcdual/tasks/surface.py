@@ -96,7 +96,11 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
     """Rank 0 only. The config has its defaults."""
     settings, data = config.surface, config.data
     assert settings is not None
-    scan = read_scan(data.file, size_limit(job.alone())) if data.file else Scan(*make_shape(str(data.shape)))
+    scan = (
+        read_scan(job.alone(), data.file, size_limit(job.alone()))
+        if data.file
+        else Scan(*make_shape(str(data.shape)))
+    )
     source = str(data.file or data.shape)
     low, high = bounding_box(
         Mesh(scan.vertices, scan.faces).compact().vertices if len(scan.faces) else scan.vertices

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import CORES, SCRATCH, command_line, show, timed
+from benchmarks.harness import CORES, SCRATCH, command_line, show, side, timed
 from benchmarks.problems import Problem, data_file, laocoon_table, stored
 
 
@@ -29,22 +29,26 @@ def _laocoon(n: int) -> dict[str, Any]:
     }
 
 
-def reading() -> None:
-    """Reading a CSV file of ten million rows."""
-    from hpcdual.io.tables import open_table, write_table
+def _read(path: str) -> dict[str, Any] | None:
+    from hpcdual.config.schema import Data
     from hpcdual.parallel.job import Job
+    from hpcdual.parallel.launch import world
+    from hpcdual.tasks.inputs import read_samples
 
-    job = Job()
-    write_table(
-        job.team, path := SCRATCH / "large.csv", "xyz", np.random.default_rng(0).random((10**7, 3)).round(7)
-    )
+    job = Job(world())
+    seconds = job.team.max(timed(lambda: read_samples(job, Data(file=path)))[0])
+    return {"seconds": float(seconds)} if job.team.is_root else None
 
-    def read() -> np.ndarray:
-        with open_table(job, path, limit=1e10) as table:
-            return table.read([0, 1, 2])[0]
 
-    seconds, numbers = timed(read)
-    show(f"{len(numbers):,} rows", seconds=seconds, bytes=path.stat().st_size)
+def reading() -> None:
+    """Reading a CSV file of ten million rows, with the peak memory of rank 0."""
+    from hpcdual.io.tables import write_table
+    from hpcdual.parallel.team import Team
+
+    path = SCRATCH / "large.csv"
+    write_table(Team(), path, "xyz", np.random.default_rng(0).random((10**7, 3)).round(7))
+    for ranks in sorted({1, CORES}):
+        show(f"{path.stat().st_size / 1e9:.2f} GB, ranks: {ranks}", **side(_read, path, ranks=ranks))
 
 
 def sites() -> None:
