@@ -1,19 +1,24 @@
 """Run by test_ranks.py under mpirun: computes many things, and saves them from the last rank."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 from support import clustered, plain_fit, smooth, uniform, without_top_level
 
 import hpcdual
 from hpcdual.fitting import products
+from hpcdual.fitting.validation import assign_folds
 from hpcdual.geometry.grid import Grid
+from hpcdual.model.function import predict, predict_gradient
 from hpcdual.model.grids.values import grid_array
-from hpcdual.model.public import predict, predict_gradient
+from hpcdual.model.public import function_of
+from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.operators.multipole.costs import BUILDING
 from hpcdual.parallel import wire
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import world
+from hpcdual.parallel.runs import Runs, whole
 
 KERNEL = hpcdual.Matern(1.5, 0.2)
 SIZES = {1: 700, 2: 2100, 3: 600}
@@ -87,15 +92,18 @@ def matrices(comm):
 
 
 def evaluation(comm):
-    points = clustered(6000, 2)
+    points, grid = clustered(6000, 2), Grid.over(np.zeros(2), np.ones(2), 90)
     model, targets = plain_fit(points, smooth(points), KERNEL, comm=comm), uniform(3000, 2)
     with Job(comm).running() as job:
-        yield "fit values", job.team.broadcast(predict(job, model, targets))
-        yield "fit gradients", job.team.broadcast(predict_gradient(job, model, targets))
-        yield (
-            "fit grid",
-            job.team.broadcast(grid_array(job, model, Grid.over(np.zeros(2), np.ones(2), 90), 1e-8)),
-        )
+        team = job.team
+        own, targets = Runs.even(team, 6000).own, targets[Runs.even(team, 3000).own]
+        function = replace(function_of(model), points=points[own], coefficients=model.coefficients[own])
+        yield "fit values", whole(team, predict(job, function, targets))
+        yield "fit gradients", whole(team, predict_gradient(job, function, targets))
+        yield "fit grid", team.broadcast(grid_array(job, function, grid, 1e-8))
+        yield "fit std", whole(team, Uncertainty(job, function)(job, 3 * targets - 1))
+        for method in ("random", "blocks"):
+            yield f"same {method} folds", whole(team, assign_folds(team, points[own], method, 5, None, 0))
 
 
 if __name__ == "__main__":

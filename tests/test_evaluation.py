@@ -9,6 +9,7 @@ from support import clustered, plain_fit, smooth, uniform, without_top_level
 import hpcdual
 from hpcdual.geometry.grid import Grid, tensor_points
 from hpcdual.model.grids.values import grid_array
+from hpcdual.model.public import function_of
 
 
 def direct(model, targets):
@@ -19,7 +20,10 @@ def test_evaluation_without_the_top_level(job, always_fast):
     points, grid = uniform(6000, 2), Grid.over(np.zeros(2), np.ones(2), 150)
     model, targets = plain_fit(points, smooth(points), hpcdual.Matern(0.5, 0.2)), tensor_points(grid.axes).T
     with without_top_level():
-        for values in (grid_array(job, model, grid, 1e-7).ravel(), model(targets, tolerance=1e-7)):
+        for values in (
+            grid_array(job, function_of(model), grid, 1e-7).ravel(),
+            model(targets, tolerance=1e-7),
+        ):
             assert np.std(values[::31] - direct(model, targets[::31])) < 1e-7
 
 
@@ -69,7 +73,7 @@ def test_grids_equal_direct_summation(job, always_fast, shape, kernel, trend):
     model = plain_fit(points, np.column_stack([smooth(points), points[:, 0] ** 2]), kernel, trend=trend)
     grid = Grid.over(np.full(len(shape), -0.1), np.full(len(shape), 1.2), shape)
     targets = tensor_points(grid.axes).T[::7]
-    values = grid_array(job, model, grid, 1e-6).reshape(2, -1)[:, ::7]
+    values = grid_array(job, function_of(model), grid, 1e-6).reshape(2, -1)[:, ::7]
     np.testing.assert_allclose(values.T, direct(model, targets) + model._trend(targets).T, atol=1e-5)
 
 

@@ -9,7 +9,7 @@ import hpcdual
 from hpcdual.geometry.neighbours import Finder
 from hpcdual.geometry.ordering import coarse_to_fine, search_radii
 from hpcdual.geometry.tree import Ordered, build_tree, cut_tree
-from hpcdual.operators.multipole.interactions import find_interactions
+from hpcdual.operators.multipole.interactions import Prices, find_interactions
 from hpcdual.parallel.team import Team
 from hpcdual.system.sites import Sites
 
@@ -43,7 +43,9 @@ def test_nearest_earlier_sites_match_brute_force(sites, count):
 def test_interactions_cover_each_pair_once(sites, leaf_size, mutual):
     tree = build_tree(sites.keys, sites.cube.dim, leaf_size)
     other = tree if mutual else build_tree(sites.keys, sites.cube.dim, 3)
-    near, far = find_interactions(tree, None if mutual else other, np.tile([4.0, 10.0], (64, 1)), 2.0)
+    near, far = find_interactions(
+        tree, None if mutual else other, Prices(np.full(64, 4.0), np.full(64, 10.0), 2.0)
+    )
     covered = np.zeros((sites.n, sites.n), int)
     for a, b in np.vstack([near >> 1, far]):
         rows, columns = (slice(t.start[k], t.start[k] + t.size[k]) for t, k in ((tree, a), (other, b)))

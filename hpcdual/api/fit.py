@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from hpcdual.api.calls import Arguments, check_kernel, python_job
 from hpcdual.errors import ConvergenceError
-from hpcdual.fitting.fit import failure, fit_model, prepare, resolve
+from hpcdual.fitting.fit import failure, fit_function, prepare, resolve
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
 from hpcdual.kernels.families import Kernel, Matern
-from hpcdual.model.public import Model
+from hpcdual.model.public import Model, model_of
 from hpcdual.system.settings import Methods, validate
 
 Options = str | Mapping[str, Any]
@@ -79,19 +79,19 @@ def fit(
         }
         recipe = Recipe(check_kernel(kernel or Matern()), methods=validate(Methods, sections), **choices)
 
-        checked = team.on_root(lambda: replace(Samples.of(points, values, noise), geographic=geographic))
-        empty = team.from_root(lambda: checked.take(np.empty(0, int)))
-        samples = (checked if team.is_root else empty).cleaned(job)
-        samples = prepare(job, samples, recipe).on_root(job)
+        with team.together():
+            if team.is_root:
+                samples = replace(Samples.of(points, values, noise), geographic=geographic)
+        none, columns = team.from_root(lambda: (samples.take(np.empty(0, int)), np.shape(values)[1:]))
+        samples = prepare(job, (samples if team.is_root else none).evenly(job).cleaned(job), recipe)
         recipe, selection = resolve(job, samples, recipe)
-        model, info = fit_model(
-            job, samples, recipe, Storage(shards=None if shards is None else Path(shards))
+        storage = Storage(shards=None if shards is None else Path(shards))
+        function = fit_function(job, samples, recipe, storage).with_all_sites(team)
+        info = function.info | ({"selection": selection} if selection else {})
+        coefficients = function.coefficients.reshape(-1, *columns)
+        model = model_of(
+            replace(function, points=function.points.copy(), coefficients=coefficients, info=info)
         )
-        if team.is_root:
-            coefficients = model.coefficients.reshape(-1, *np.shape(values)[1:])
-            info = info | ({"selection": selection} if selection else {})
-            model = replace(model, points=model.points.copy(), coefficients=coefficients, info=info)
-        model = team.broadcast(model)
         if message := failure(info, recipe.methods):
             raise ConvergenceError(message, model)
     return model

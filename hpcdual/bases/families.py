@@ -12,6 +12,7 @@ from hpcdual.bases.pair import DualPair
 from hpcdual.errors import InputError
 from hpcdual.footprints.factor import Factor
 from hpcdual.io.files import format_bytes
+from hpcdual.parallel.runs import whole
 from hpcdual.samplets.compression import Parameters
 from hpcdual.samplets.powers import Powers
 from hpcdual.samplets.solver import SampletSystem
@@ -25,6 +26,7 @@ _SINGULAR = (
 
 def _densely(system: System, points: np.ndarray, function: Callable[[np.ndarray], Any]) -> Any:
     """Apply a function to A + Λ on rank 0."""
+    shift = whole(system.team, system.sites.collect(system.shift)[0])
 
     def apply() -> Any:
         if 48 * system.n**2 > system.job.memory:
@@ -33,7 +35,7 @@ def _densely(system: System, points: np.ndarray, function: Callable[[np.ndarray]
                 "localized one, or samplets"
             )
         matrix = system.kernel(points)
-        matrix[system.sites.whole.order, system.sites.whole.order] += system.whole_shift
+        matrix[np.diag_indices_from(matrix)] += shift
         try:
             with system.job.threaded_blas():
                 return function(matrix)

@@ -11,7 +11,9 @@ from hpcdual.bases.measures import inverse_errors
 from hpcdual.errors import InputError
 from hpcdual.geometry.points import as_columns, as_points
 from hpcdual.kernels.families import scaled_for
-from hpcdual.operators.field import Sources, field_at, field_directly
+from hpcdual.operators.multipole.sources import Sources
+from hpcdual.operators.sums import field_at, field_directly
+from hpcdual.parallel.runs import Runs, whole
 from hpcdual.system.linear import System
 
 
@@ -93,11 +95,8 @@ class DualPair:
         system, origin = self._system, self.points[0]
         points = as_points(targets, "targets", self.points.shape[1])
         with system.job.running() as job:
-            problem = (
-                job,
-                system.profile,
-                Sources(scaled_for(self.kernel, self.points - origin), weights.T),
-                scaled_for(self.kernel, points - origin),
-            )
+            sites, own = system.sites.given.own, Runs.even(job.team, len(points)).own
+            sources = Sources(scaled_for(self.kernel, self.points[sites] - origin), weights[sites].T)
+            problem = job, system.profile, sources, scaled_for(self.kernel, points[own] - origin)
             values = field_directly(*problem) if weights.shape[1] > 8 else field_at(*problem, 1e-12)
-            return job.team.broadcast(values).T
+            return whole(job.team, values.T)

@@ -10,11 +10,10 @@ from hpcdual.fitting.recipe import Recipe, placeholders
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Solver, Storage
 from hpcdual.geometry.polynomials import DEGREES, Polynomials
-from hpcdual.io.files import fingerprint
+from hpcdual.io.identity import Identity, Spread
 from hpcdual.kernels.families import changed, is_resolved, metric_of
-from hpcdual.model.public import Model
+from hpcdual.model.function import Function
 from hpcdual.parallel.job import Job
-from hpcdual.parallel.runs import held_by_root
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Methods
 
@@ -47,7 +46,7 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
 
 def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[str, Any]]:
     """The recipe with numbers for all that was left open, and how they were found. Collective."""
-    noisy = job.team.from_root(lambda: samples.noise is not None)
+    noisy = samples.noise is not None
     if is_resolved(recipe.kernel) and recipe.regularization is not None and (recipe.variance or not noisy):
         return recipe, {}
     from hpcdual.fitting.selection.search import select
@@ -56,45 +55,36 @@ def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[st
         return select(job, samples, recipe)
 
 
-def fit_model(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -> tuple[Model, dict[str, Any]]:
-    """Collective. Rank 0 gives prepared samples and gets the model; all ranks get its `info`."""
+def fit_function(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -> Function:
+    """From each rank's run of the prepared samples. Collective."""
     team = job.team
     with job.stage("partition"):
-        positions = held_by_root(team, lambda: samples.positions)
-        shift = recipe.shift(samples) if team.is_root else np.zeros(0)
+        positions, shift = samples.positions, recipe.shift(samples)
         system = System(job, recipe.kernel, positions, shift)
-        basis = team.on_root(lambda: Polynomials.orthonormal(positions, DEGREES[recipe.trend]))
-        right = system.sites.scatter(held_by_root(team, lambda: samples.values.T, 1))
-        constraints = system.sites.scatter(held_by_root(team, lambda: basis(positions), 1))
-        identity = (
-            team.from_root(lambda: fingerprint(samples.values, recipe.trend)) if storage.checkpoints else ""
-        )
-    solution = Solver(system, recipe.methods, right, constraints, storage).run(identity)
+        basis = Polynomials.orthonormal(team, positions, DEGREES[recipe.trend])
+        values, functions = system.sites.scatter(samples.values.T), system.sites.scatter(basis(positions))
+    identity = Identity(team, Spread(samples.values), recipe.trend)
+    solution = Solver(system, recipe.methods, values, functions, storage, identity).run()
 
-    rest = right - team.dot(right[:, None], constraints) @ constraints
-    spread = team.norm(rest) / np.sqrt(system.n)
-    estimate = np.maximum(team.dot(rest, solution.coefficients), 0) / max(system.n - len(constraints), 1)
+    rest = values - team.dot(values[:, None], functions) @ functions
+    # The restricted likelihood is largest for the signal variance (Πf)ᵀα/(N - p).
+    estimate = np.maximum(team.dot(rest, solution.coefficients), 0) / max(system.n - len(functions), 1)
     coefficients = system.sites.collect(solution.coefficients)
-    info = {"n_sites": system.n, **solution.info}
-
-    def model() -> Model:
-        return Model(
-            kernel=recipe.kernel,
-            points=samples.points,
-            coefficients=coefficients[0] if len(coefficients) == 1 else coefficients.T,
-            regularization=float(shift) if np.ndim(shift) == 0 else shift,
-            variance=np.full(len(spread), recipe.variance) if recipe.variance else estimate,
-            geographic=samples.geographic,
-            coordinate_names=samples.coordinate_names,
-            value_names=samples.value_names,
-            info=info,
-            _trend=basis.combine(solution.trend),
-            _spread=spread,
-            _noise=recipe.regularization or 0.0,
-            _tolerance=float(np.clip(info["target_residual"], 1e-13, 1e-6)),
-        )
-
-    return team.on_root(model), info
+    return Function(
+        kernel=recipe.kernel,
+        points=samples.points,
+        coefficients=coefficients[0] if len(coefficients) == 1 else coefficients.T,
+        regularization=float(shift) if np.ndim(shift) == 0 else shift,
+        variance=np.full(len(values), recipe.variance) if recipe.variance else estimate,
+        geographic=samples.geographic,
+        coordinate_names=samples.coordinate_names,
+        value_names=samples.value_names,
+        info={"n_sites": system.n, **solution.info},
+        trend=basis.combine(solution.trend),
+        spread=team.norm(rest) / np.sqrt(system.n),
+        noise=recipe.regularization or 0.0,
+        tolerance=float(np.clip(solution.info["target_residual"], 1e-13, 1e-6)),
+    )
 
 
 def failure(info: dict[str, Any], methods: Methods) -> str | None:

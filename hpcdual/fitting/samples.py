@@ -76,13 +76,6 @@ class Samples:
             self, points=self.points[chosen], values=self.values[chosen], rows=self.rows[chosen], noise=noise
         )
 
-    def on_root(self, job: Job) -> "Samples":
-        """All samples on rank 0, and none elsewhere."""
-        given = Runs.of(job.team, len(self))
-        return self._moved(
-            given.route_to(Runs(job.team, np.minimum(np.arange(job.team.size + 1), 1) * given.n))
-        )
-
     def evenly(self, job: Job) -> "Samples":
         """The same samples in runs of almost equal length."""
         given = Runs.of(job.team, len(self))

@@ -5,21 +5,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcdual.errors import ConvergenceError, InputError
-from hpcdual.fitting.fit import failure, fit_model
+from hpcdual.fitting.fit import failure, fit_function
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
-from hpcdual.geometry.points import bounding_box
-from hpcdual.model.public import predict
-from hpcdual.model.uncertainty import Uncertainty, predict_std
+from hpcdual.model.function import predict
+from hpcdual.model.uncertainty import Uncertainty
+from hpcdual.parallel.draws import drawn
+from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import Runs, distinct_numbers, whole
+from hpcdual.parallel.team import Team
 
 _MOST_INTERVALS = 4000  # In each fold. That many fix the coverage to 0.2%.
+_BLOCKS_A_FOLD = 10
+_SHRINKING = 1.4  # Of a block's side in each trial: half the area.
+_LEFT_OUT = 1000  # Sites of the cheap check.
 
 
 @dataclass(frozen=True)
 class Predictions:
-    """Withheld values and their predictions (n, c).
+    """This rank's withheld values and their predictions (n, c). Methods are collective.
 
     `spread` is the expected error, NaN where not computed.
     """
@@ -28,56 +34,86 @@ class Predictions:
     predicted: np.ndarray
     spread: np.ndarray
 
-    def scores(self) -> dict[str, list[float]]:
+    def scores(self, team: Team) -> dict[str, list[float]]:
+        def mean(terms: np.ndarray) -> np.ndarray:
+            return team.sum(terms.sum(axis=0)) / team.sum(len(terms))
+
         errors, known = self.predicted - self.observed, np.isfinite(self.spread[:, 0])
         return {
-            "rmse": np.sqrt((errors**2).mean(axis=0)).tolist(),
-            "mae": np.abs(errors).mean(axis=0).tolist(),
-            "bias": errors.mean(axis=0).tolist(),
-            "coverage_95": (np.abs(errors[known]) <= 1.96 * self.spread[known]).mean(axis=0).tolist(),
+            "rmse": np.sqrt(mean(errors**2)).tolist(),
+            "mae": mean(np.abs(errors)).tolist(),
+            "bias": mean(errors).tolist(),
+            "coverage_95": mean(np.abs(errors[known]) <= 1.96 * self.spread[known]).tolist(),
         }
+
+    def sample(self, team: Team, most: int) -> "Predictions":
+        """At most so many of all, on every rank."""
+        chosen = _thinned(team, len(self.observed), most)
+        return Predictions(
+            *(whole(team, array[chosen]) for array in (self.observed, self.predicted, self.spread))
+        )
+
+
+def _thinned(team: Team, n_own: int, most: int) -> np.ndarray:
+    runs = Runs.of(team, n_own)
+    return np.flatnonzero(runs.numbers % -(-runs.n // most) == 0)
+
+
+def _blocks(team: Team, offsets: np.ndarray, size: float) -> tuple[np.ndarray, int]:
+    """The number of each point's cube, among those that hold data, and how many do."""
+    groups, count = np.zeros(len(offsets), np.int64), 1
+    for axis in np.floor(offsets / size).T.copy():
+        cells, n_cells = distinct_numbers(
+            team, axis.view(np.int64)
+        )  # Doubles ≥ 0 are ordered like their bits.
+        groups, count = distinct_numbers(team, groups * n_cells + cells)
+    return groups, count
 
 
 def assign_folds(
-    points: np.ndarray, method: str, folds: int, block_size: float | None, seed: int
+    team: Team, points: np.ndarray, method: str, folds: int, block_size: float | None, seed: int
 ) -> np.ndarray:
-    """The fold of each point. By default, blocks are the largest cubes of which ten a fold hold data."""
-    groups = np.arange(len(points))
+    """The fold of each of this rank's points. Collective.
+
+    By default, blocks are the largest cubes of which ten a fold hold data.
+    """
+    rows = Runs.of(team, len(points))
+    groups, count = rows.numbers, rows.n
     if method == "blocks":
-        low, high = bounding_box(points)
+        low, high = team.bounding_box(points)
         size = block_size or float((high - low).max()) or 1.0
         for _ in range(60):
-            cells = np.floor((points - low) / size)
-            groups = np.zeros(len(points), np.int64)
-            for axis in cells.T:
-                groups = np.unique(groups * (axis.max() + 1) + axis, return_inverse=True)[1]
-            if block_size or groups.max() + 1 >= min(10 * folds, len(points) // 2):
+            groups, count = _blocks(team, np.abs(points - low), size)
+            if block_size or count >= min(_BLOCKS_A_FOLD * folds, rows.n // 2):
                 break
-            size /= 1.4
-    if groups.max() + 1 < folds:
-        raise InputError(f"validation: {groups.max() + 1} rows or blocks are too few for {folds} folds")
-    return np.random.default_rng(seed).permutation(groups.max() + 1)[groups] % folds
+            size /= _SHRINKING
+    if count < folds:
+        raise InputError(f"validation: {count} rows or blocks are too few for {folds} folds")
+    runs, (wanted, places) = Runs.even(team, count), np.unique(groups, return_inverse=True)
+    shuffled = drawn(runs, seed, lambda random, size: random.permutation(size))
+    return Exchange(team, runs.bounds, wanted).fetch(shuffled[None])[0, places] % folds
 
 
 def cross_validate(job: Job, samples: Samples, recipe: Recipe, folds: np.ndarray) -> Predictions:
-    """Collective; the samples, their folds and the result are rank 0's."""
-    team = job.team
-    result = team.on_root(lambda: Predictions(samples.values, *np.full((2, *samples.values.shape), np.nan)))
-    for fold in range(team.from_root(lambda: folds.max() + 1)):
-        _predict_fold(job, samples, recipe, folds == fold, result)
+    """Collective."""
+    result = Predictions(samples.values, *np.full((2, *samples.values.shape), np.nan))
+    for fold in range(int(job.team.max(folds.max(initial=0))) + 1):
+        function = fit_function(job, samples.take(folds != fold).evenly(job), recipe, Storage())
+        if message := failure(function.info, recipe.methods):
+            raise ConvergenceError(f"a fold of the cross-validation has {message}")
+        withheld = np.flatnonzero(folds == fold)
+        result.predicted[withheld] = predict(job, function, samples.points[withheld])
+        some = withheld[_thinned(job.team, len(withheld), _MOST_INTERVALS)]
+        spread = Uncertainty(job, function)(job, samples.points[some], noise=True)
+        result.spread[some] = spread if samples.noise is None else np.hypot(spread, samples.noise[some, None])
     return result
 
 
-def _predict_fold(
-    job: Job, samples: Samples, recipe: Recipe, withheld: np.ndarray, result: Predictions
-) -> None:
-    team = job.team
-    model, info = fit_model(job, team.on_root(lambda: samples.take(~withheld)), recipe, Storage())
-    if message := failure(info, recipe.methods):
-        raise ConvergenceError(f"a fold of the cross-validation has {message}")
-    values = predict(job, model, team.on_root(lambda: samples.points[withheld]))
-    some = team.on_root(lambda: np.flatnonzero(withheld)[:: -(-withheld.sum() // _MOST_INTERVALS)])
-    spread = predict_std(job, Uncertainty(job, model), team.on_root(lambda: samples.points[some]), noise=True)
-    if team.is_root:
-        result.predicted[withheld] = values
-        result.spread[some] = spread if samples.noise is None else np.hypot(spread, samples.noise[some, None])
+def leave_some_out(team: Team, local: Uncertainty, values: np.ndarray) -> Predictions:
+    """Up to 1,000 of at least three sites, each kriged from its neighbours. Collective."""
+    runs = Runs.of(team, len(values))
+    chosen = np.random.default_rng(0).choice(runs.n, min(runs.n, _LEFT_OUT), replace=False)
+    rows, errors, spread = local.leave_one_out(chosen, values)
+    chosen.sort()
+    observed = runs.pick(values, chosen)[np.searchsorted(chosen, rows)]
+    return Predictions(observed, observed + errors, spread)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcdual.geometry.neighbours import LAST_IN_ORDER
+from hpcdual.geometry.tree import build_tree, leaves_in_order
 from hpcdual.native.jit import inline, jit
 
 UNWANTED = -1
@@ -19,6 +20,19 @@ class Boxes(NamedTuple):
     high: np.ndarray
     size: np.ndarray
     earliest: np.ndarray
+
+
+def outline(points: np.ndarray, keys: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut points (d, n) in tree order into cells of at most `most`: their starts, and their tight corners."""
+    if not len(keys):
+        return keys, points.T, points.T
+    tree = build_tree(keys, min(len(points), 3), most)
+    starts = tree.start[leaves_in_order(tree)]
+    return (
+        starts,
+        np.minimum.reduceat(points, starts, axis=1).T,
+        np.maximum.reduceat(points, starts, axis=1).T,
+    )
 
 
 class BoxTree:

@@ -42,6 +42,10 @@ class Cube:
             _add_axis(keys, position, self.corner[axis], cells / self.width, cells - 1, axis, self.dim)
         return keys
 
+    def centres(self, tree: "Tree") -> np.ndarray:
+        """Of the cells, with shape (boxes, d)."""
+        return self.corner + (tree.cell[:, : self.dim] + 0.5) * (self.width / 2.0**tree.level)[:, None]
+
     def sort(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The permutation to tree order, and the sorted keys. Ties keep their order."""
         keys = self.keys(points)

@@ -88,8 +88,8 @@ def _spelling(value: Any) -> str:
         return "[" + ", ".join(map(_spelling, value)) + "]"
     if type(value) is tuple:
         return f"({_spelling(value[0])},)" if len(value) == 1 else f"({', '.join(map(_spelling, value))})"
-    if value is None or type(value) in (bool, int, float, str):
-        return repr(value)
+    if value is None or type(value) in (bool, int, float) or isinstance(value, str):
+        return repr(str(value) if isinstance(value, str) else value)
     if not hasattr(value, "identity"):
         raise TypeError(f"{type(value).__name__} needs an `identity` to be part of a fingerprint")
     return str(value.identity)

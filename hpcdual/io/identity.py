@@ -79,7 +79,7 @@ class Identity:
         def whole(part: Any) -> Any:
             if isinstance(part, Spread):
                 return _through_root(self._team, part)
-            return str(part.first_version) if isinstance(part, Identity) else part
+            return part.first_version if isinstance(part, Identity) else part
 
         return FirstVersion(self._team.broadcast(fingerprint(*map(whole, self._parts))))
 

@@ -29,7 +29,7 @@ class FirstVersion(str):
     """A fingerprint as version 1 makes it. The pieces that complete such work are of that version too."""
 
 
-def _version(fingerprint: str) -> int:
+def version_of(fingerprint: str) -> int:
     return 1 if isinstance(fingerprint, FirstVersion) else VERSION
 
 
@@ -57,11 +57,11 @@ def write_piece(path: Path, fingerprint: str, arrays: Mapping[str, np.ndarray]) 
     """HDF5 writes to memory, since it does not recover from a full disk."""
     image = io.BytesIO()
     with h5py.File(image, "w", userblock_size=_HEADER) as file:
-        file.attrs.update(format=FORMAT, format_version=_version(fingerprint), fingerprint=fingerprint)
+        file.attrs.update(format=FORMAT, format_version=version_of(fingerprint), fingerprint=str(fingerprint))
         for name, array in arrays.items():
             file.create_dataset(name, data=array)
     content = image.getbuffer()
-    content[:_HEADER] = _header(fingerprint, content[_HEADER:], _version(fingerprint))
+    content[:_HEADER] = _header(fingerprint, content[_HEADER:], version_of(fingerprint))
     write_bytes(path, content)
 
 

@@ -152,3 +152,16 @@ def metric_of(kernel: Kernel, dim: int) -> np.ndarray:
 def scaled_for(kernel: Kernel, points: np.ndarray) -> np.ndarray:
     """Points (n, d) in the user's units as scaled points (d, n)."""
     return metric_of(kernel, points.shape[1]) @ points.T
+
+
+_FAMILIES: dict[str, type[Kernel]] = {"matern": Matern, "gaussian": Gaussian}
+
+
+def stored_form(kernel: Kernel) -> dict[str, Any]:
+    """The family's name and the parameters, in JSON's types."""
+    (name,) = (name for name, family in _FAMILIES.items() if isinstance(kernel, family))
+    return {"family": name, **vars(kernel)}
+
+
+def from_stored(form: dict[str, Any]) -> Kernel:
+    return _FAMILIES[form["family"]](**{key: value for key, value in form.items() if key != "family"})

@@ -8,134 +8,149 @@ covariance is the multiscale factor's coarse matrix S. The trend's coefficients 
     variance = σ² (v + wᵀ S w + uᵀ (PᵀMP)⁻¹ u).
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
-from hpcdual.geometry.neighbours import Finder, Neighbours
+from hpcdual.geometry.neighbours import Neighbours
 from hpcdual.geometry.polynomials import Polynomials
-from hpcdual.geometry.tree import Ordered
-from hpcdual.kernels.families import profile_of
 from hpcdual.model.coarse import Coarse
-from hpcdual.model.public import Model
+from hpcdual.model.function import Function
 from hpcdual.parallel.job import Job
-from hpcdual.parallel.runs import held_by_root
+from hpcdual.system.halos import Halos, Patch
 from hpcdual.system.linear import System
+from hpcdual.system.sites import Sites
 
 _NEIGHBORS = {1: 40, 2: 64}
 _NEIGHBORS_BEYOND = 96
 _BATCH = 2048
-
-
-def _coarse_part(job: Job, model: Model) -> tuple[Coarse, Polynomials]:
-    team = job.team
-    positions = held_by_root(team, lambda: model._positions(model.points))
-    shift = model.regularization if team.is_root else 0.0
-    system = System(
-        job,
-        team.from_root(lambda: model.kernel),
-        positions,
-        shift,
-        team.from_root(lambda: model._trend.centre),
-    )
-    basis = team.from_root(lambda: Polynomials.orthonormal(positions, model._trend.degree))
-    coarse = Coarse.of(system, system.sites.scatter(basis(positions)))
-    return coarse, basis.combine(coarse.whitening)
+_SITES_A_TARGET = 16  # When targets are dealt, so many sites count as one, so that no rank needs most.
 
 
 class Uncertainty:
-    """Making it is collective, with rank 0's model, of which every rank gets a copy. Its methods are not.
+    """Making it and all its methods are collective.
 
-    A `local` one leaves out the landmarks and the trend and takes fewer sites. It needs no set-up.
+    A `local` one leaves out the landmarks and the trend and takes fewer sites. It needs no factor.
     """
 
-    def __init__(self, job: Job, model: Model, *, local: bool = False) -> None:
-        self._coarse = None
+    def __init__(self, job: Job, function: Function, *, local: bool = False) -> None:
+        positions = function.positions(function.points)
+        system = System(job, function.kernel, positions, function.regularization, function.trend.centre)
+        self.function, self.sites, self.profile, self.shift = (
+            function,
+            system.sites,
+            system.profile,
+            system.shift,
+        )
+        neighbors = _NEIGHBORS.get(system.dim, _NEIGHBORS_BEYOND)
+        self.count = min(neighbors // 2 if local else neighbors, system.n)
+        self.coarse: Coarse | None = None
+        self.trend_at_sites = np.empty((0, self.sites.n_own))
         if not local:
-            self._coarse, self._trend = _coarse_part(job, model)
-        self._model = model = job.team.broadcast(model)
-        sites = self._sites = Ordered.of(model._scaled(model.points))
-        dim, n = sites.points.shape
-        self._shift = np.broadcast_to(model.regularization, n)[sites.order]
-        self._finder = Finder(sites.points, sites.keys)
-        self._count = min(_NEIGHBORS.get(dim, _NEIGHBORS_BEYOND) // (1 + local), n)
+            basis = Polynomials.orthonormal(job.team, positions, function.trend.degree)
+            functions = self.sites.scatter(basis(positions))
+            self.coarse = Coarse.of(system, functions)
+            self.trend, self.trend_at_sites = (
+                basis.combine(self.coarse.whitening),
+                self.coarse.whitening @ functions,
+            )
+        self._halos = Halos(self.sites)
+        self._everywhere = self._kriging([]) if job.team.size == 1 else None
+
+    def _kriging(self, scaled: Iterable[np.ndarray]) -> "Kriging":
+        return Kriging(self, self._halos.around(scaled, count=self.count))
+
+    def near(self, batches: Iterable[np.ndarray]) -> "Kriging":
+        """Fetch the sites that this rank needs for some batches of points (m, d) in the user's units."""
+        return self._everywhere or self._kriging(map(self.function.scaled, batches))
+
+    def __call__(self, job: Job, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
+        """The standard deviations (m, c) at this rank's points (m, d)."""
+        ballast = self.sites.points[:, ::_SITES_A_TARGET]
+        targets = Sites(job.team, self.function.scaled(points), self.sites.cube, ballast)
+        own = targets.scatter(points.T).T
+        return targets.collect(self.near([own])(job, own, noise=noise)).T
+
+    def leave_one_out(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Krige the values at a few of all rows from their neighbours. `values` (n, c) are this rank's.
+
+        Returns some of the rows on each rank, with the errors (·, c) of that and the errors to expect.
+        """
+        sites, function = self.sites, self.function
+        own = np.flatnonzero(np.isin(sites.rows, rows))
+        kriging = self._everywhere or self._kriging([sites.points[:, own]])
+        residuals = kriging.patch.fetch(sites.scatter(values.T - function.trend_at(function.points)))
+        errors, variances = kriging.errors_at(
+            np.searchsorted(kriging.patch.positions, sites.first + own), residuals
+        )
+        return sites.rows[own], errors.T, np.sqrt(variances[:, None] * function.variance)
+
+
+class Kriging:
+    """From the sites of a patch. Making it is collective, and its methods are not."""
+
+    def __init__(self, uncertainty: Uncertainty, patch: Patch) -> None:
+        self._of, self.patch = uncertainty, patch
+        self._shift, self._trend = patch.fetch(uncertainty.shift)[0], patch.fetch(uncertainty.trend_at_sites)
+        if len(patch.positions):
+            self._finder = patch.finder()
+
+    def _nearest(self, targets: np.ndarray) -> np.ndarray:
+        return self._finder.search(targets, count=self._of.count).indices.reshape(targets.shape[1], -1)
 
     def _krige(
         self, targets: np.ndarray, near: np.ndarray, marks: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The variance that is left at each target, and the weights of its landmarks and then its sites."""
+        """The variance that is left at each target, and the weights of its landmarks and then its sites.
+
+        For the Newton column c of a target with the noise 1, which keeps its pivot large, the variance is
+        1/c_last² - 1 and the weights are -c/c_last.
+        """
         rows, local = np.unique(near, return_inverse=True)
-        parts = [
-            (self._sites.points[:, rows], self._shift[rows]),
-            (targets, np.ones(len(near))),
-        ]  # The 1 keeps pivots large.
-        if self._coarse:
-            landmarks = self._coarse.landmarks
+        parts = [(self.patch.points[:, rows], self._shift[rows]), (targets, np.ones(len(near)))]
+        if self._of.coarse:
+            landmarks = self._of.coarse.landmarks
             parts.append((landmarks.points, np.full(landmarks.count, landmarks.shift)))
-        neighbours = Neighbours.of(local.reshape(near.shape))
-        offsets, members = assemble(
-            len(rows) + np.arange(len(near)), neighbours, marks + len(rows) + len(near)
-        )
+        own, neighbours = len(rows) + np.arange(len(near)), Neighbours.of(local.reshape(near.shape))
+        offsets, members = assemble(own, neighbours, marks + len(rows) + len(near))
         points, shift = (np.ascontiguousarray(np.hstack(arrays)) for arrays in zip(*parts, strict=True))
         columns = np.empty((len(near), len(members) // len(near)))
-        newton_columns(
-            profile_of(self._model.kernel),
-            Footprints(points, shift, offsets, members),
-            np.arange(len(near)),
-            columns.ravel(),
-        )
+        footprints = Footprints(points, shift, offsets, members)
+        newton_columns(self._of.profile, footprints, np.arange(len(near)), columns.ravel())
         return np.maximum(columns[:, -1] ** -2 - 1, 0), -columns[:, :-1] / columns[:, -1:]
 
     def _variances(self, points: np.ndarray) -> np.ndarray:
-        model, coarse = self._model, self._coarse
-        targets = model._scaled(points)
-        near = self._finder.search(targets, count=self._count).indices.reshape(len(points), -1)
-        marks = coarse.landmarks.nearest(targets) if coarse else near[:, :0]
+        function, coarse = self._of.function, self._of.coarse
+        targets = function.scaled(points)
+        near = self._nearest(targets)
+        if not coarse:
+            return self._krige(targets, near, near[:, :0])[0]
+        marks = coarse.landmarks.nearest(targets)
         variances, weights = self._krige(targets, near, marks)
-        if coarse:
-            on_marks, on_sites = np.split(weights, [marks.shape[1]], axis=1)
-            variances += coarse.variances(marks, on_marks)
-            rows, local = np.unique(near, return_inverse=True)
-            missed = self._trend(model._positions(points)) - np.vecdot(
-                coarse.trend_at_landmarks[:, marks], on_marks
-            )
-            missed -= np.vecdot(
-                self._trend(model._positions(model.points[self._sites.order[rows]]))[:, local], on_sites
-            )
-            variances += (missed**2).sum(axis=0)
-        return variances
+        on_marks, on_sites = np.split(weights, [marks.shape[1]], axis=1)
+        missed = self._of.trend(function.positions(points)) - np.vecdot(self._trend[:, near], on_sites)
+        missed -= np.vecdot(coarse.trend_at_landmarks[:, marks], on_marks)
+        return variances + coarse.variances(marks, on_marks) + (missed**2).sum(axis=0)
 
     def __call__(self, job: Job, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
-        """The standard deviations (c, M) at points (M, d) in the user's units."""
-        order = self._sites.cube.sort(self._model._scaled(points))[0]
+        """The standard deviations (c, m) at points (m, d) that the patch was fetched for."""
+        function = self._of.function
+        order = self._of.sites.cube.sort(function.scaled(points))[0]
         batches = [order[start : start + _BATCH] for start in range(0, len(order), _BATCH)]
         variances = np.empty(len(points))
         variances[order] = np.concatenate(
             [[], *job.map(lambda batch: self._variances(points[batch]), batches)]
         )
-        return np.sqrt(self._model.variance[:, None] * (variances + noise * self._model._noise))
+        return np.sqrt(function.variance[:, None] * (variances + (function.noise if noise else 0.0)))
 
-    def leave_one_out(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Some sites' values (c, rows) kriged from their neighbours, and the errors to expect."""
-        model, positions = self._model, np.empty_like(self._sites.order)
-        positions[self._sites.order] = np.arange(len(positions))
-        own = positions[rows]
-        targets = self._sites.points[:, own]
-        near = self._finder.search(targets, count=self._count).indices.reshape(len(own), -1)
+    def errors_at(self, own: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of kriging the patch's `values` (c, ·) at some of its sites from the others, and their variance."""
+        if not len(own):
+            return values[:, :0], np.empty(0)
+        targets = self.patch.points[:, own]
+        near = self._nearest(targets)
         itself = (near == own[:, None]).argmax(axis=1)
         near = near[np.arange(near.shape[1]) != itself[:, None]].reshape(len(own), -1)
         variances, weights = self._krige(targets, near, near[:, :0])
-
-        def trend(sites: np.ndarray) -> np.ndarray:
-            return model._trend(model._positions(model.points[self._sites.order[sites.ravel()]])).reshape(
-                -1, *sites.shape
-            )
-
-        predicted = trend(own) + np.vecdot(values.T[:, self._sites.order[near]] - trend(near), weights)
-        return predicted, np.sqrt(model.variance[:, None] * (variances + self._shift[own]))
-
-
-def predict_std(job: Job, uncertainty: Uncertainty, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
-    """Shape (M, c). Collective; the points and the result are rank 0's."""
-    team = job.team
-    own = team.deal(lambda rank: np.array_split(points, team.size)[rank])
-    return np.hstack(team.gather(uncertainty(job, own, noise=noise)) or [np.empty((0, 0))]).T
+        return np.vecdot(values[:, near], weights) - values[:, own], variances + self._shift[own]

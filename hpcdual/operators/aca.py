@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcdual.errors import InputError
-from hpcdual.geometry.tree import build_tree
 from hpcdual.io.files import format_bytes
 from hpcdual.kernels.loops import Code, apply_profile
 from hpcdual.kernels.profile import Profile
@@ -13,11 +12,12 @@ from hpcdual.native.jit import jit_sums
 from hpcdual.native.simd import WIDE
 from hpcdual.operators.dense import sampled_error
 from hpcdual.operators.multipole.expansion import Expansions
-from hpcdual.operators.multipole.plan import Plan
+from hpcdual.operators.multipole.plan import deal_pairs
 from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import split_by_cost
 from hpcdual.system.sites import Sites
+from hpcdual.system.trees import Census, own_tree
 
 _LEAF_SIZE = {1: 48, 2: 96, 3: 160}
 _CHUNK = 2**23  # Numbers in one array of blocks.
@@ -168,19 +168,11 @@ class HierarchicalMatrix:
         self, job: Job, sites: Sites, profile: Profile, tolerance: float, leaf_size: int | None = None
     ) -> None:
         self._job, team = job, job.team
+        leaf_size = leaf_size or _LEAF_SIZE[sites.dim]
         nothing = Expansions({}, {}, profile.reach(0.25 * tolerance / np.sqrt(sites.n)))
-
-        def plan() -> Plan:
-            return Plan(
-                sites,
-                build_tree(sites.whole.keys, sites.dim, leaf_size or _LEAF_SIZE[sites.dim]),
-                nothing,
-                30,
-            )
-
-        whole = team.on_root(plan)
-        share = team.deal(lambda rank: whole.share(rank))
-        self._halo = Exchange(team, sites.bounds, share.sites)
+        prices = nothing.prices(Census.of(sites, own_tree(sites, leaf_size)).depth, sites.cube)
+        share = deal_pairs(sites, leaf_size, prices, most_rank=30)
+        self._halo = Exchange(team, sites.runs.bounds, share.sites)
         points, tree, (a, b) = self._halo.fetch(sites.points), share.tree, (share.interactions.near >> 1).T
         sizes = 2.0 ** -tree.level[:, None]
         gaps = (

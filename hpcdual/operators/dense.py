@@ -45,7 +45,7 @@ class Dense:
         for step in range(1, team.size + 1):
             result += direct_sum(self._job, self._profile, sites.points, *np.split(visiting, [sites.dim]))
             if step < team.size:
-                arriving = np.empty((len(visiting), np.diff(sites.bounds)[team.rank - step]))
+                arriving = np.empty((len(visiting), np.diff(sites.runs.bounds)[team.rank - step]))
                 team.swap({(team.rank + 1) % team.size: visiting}, {(team.rank - 1) % team.size: arriving})
                 visiting = arriving
         return result

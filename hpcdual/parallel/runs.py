@@ -1,7 +1,5 @@
 """Items dealt to the ranks in consecutive runs, and the ways from one dealing to another."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from hpcdual.parallel.team import Team
@@ -148,17 +146,29 @@ def sorted_cuts(team: Team, keys: np.ndarray, places: np.ndarray) -> np.ndarray:
 class Sorting:
     """A stable parallel sort of the items that the ranks give, by their keys, into even runs. Collective."""
 
-    def __init__(self, team: Team, order: np.ndarray, keys: np.ndarray) -> None:
-        """`order` sorts this rank's items stably, and `keys` are theirs in that order."""
-        self.given = Runs.of(team, len(keys))
-        self.runs = Runs.even(team, self.given.n)
-        cuts = sorted_cuts(team, keys, self.runs.bounds[1:-1])
+    def __init__(
+        self, team: Team, order: np.ndarray, keys: np.ndarray, ballast: np.ndarray | None = None
+    ) -> None:
+        """`order` sorts this rank's items stably, and `keys` are theirs in that order.
+
+        With further keys as `ballast`, the runs are even in items and ballast together.
+        """
+        self.given, self.keys, self._merge = Runs.of(team, len(keys)), keys, None
+        merged = keys if ballast is None else np.sort(np.concatenate([keys, ballast]))
+        cuts = sorted_cuts(team, merged, split_evenly(int(team.sum(len(merged))), team.size)[1:-1])
+        if ballast is not None:  # Among equal keys, the items come first.
+            last = np.append(-1, merged)[cuts]
+            cuts = np.minimum(
+                np.searchsorted(keys, last) + cuts - np.searchsorted(merged, last),
+                np.searchsorted(keys, last, "right"),
+            )
         sent = np.diff(np.concatenate([[0], cuts, [len(keys)]]))
-        self._route, self.keys, self._merge = Route(team, sent, order), keys, None
+        self._route = Route(team, sent, order)
         if team.size > 1:
             arrived = Route(team, sent).forward(keys)
             self._merge = np.argsort(arrived, kind="stable")
             self.keys = arrived[self._merge]
+        self.runs = Runs.of(team, len(self.keys))
 
     def forward(self, array: np.ndarray, axis: int = 0) -> np.ndarray:
         arrived = self._route.forward(array, axis)
@@ -168,8 +178,11 @@ class Sorting:
         return self._route.back(array if self._merge is None else put(array, self._merge, axis), axis)
 
 
-def held_by_root(team: Team, make: Callable[[], np.ndarray], axis: int = 0) -> np.ndarray:
-    """Rank 0's array as a distributed one, whose other runs are empty."""
-    array = team.on_root(make)
-    empty = team.from_root(lambda: np.take(array, [], axis=axis))
-    return array if team.is_root else empty
+def distinct_numbers(team: Team, keys: np.ndarray) -> tuple[np.ndarray, int]:
+    """For each key ≥ 0, how many of all ranks' distinct keys are smaller; and their number. Collective."""
+    distinct, places = np.unique(keys, return_inverse=True)
+    sorting = Sorting(team, np.arange(len(distinct)), distinct)
+    last_before = team.lengths(int(sorting.keys.max(initial=-1)))[: team.rank].max(initial=-1)
+    is_new = np.diff(sorting.keys, prepend=last_before) != 0
+    runs = Runs.of(team, int(is_new.sum()))
+    return sorting.back(runs.first + np.cumsum(is_new) - 1)[places], runs.n

@@ -79,7 +79,7 @@ class Team:
         return self._wire.notes_from(rank, wait=wait)
 
     def swap(self, outgoing: Mapping[int, np.ndarray], incoming: Mapping[int, np.ndarray]) -> None:
-        """Send contiguous arrays to some other ranks and fill arrays from some. It waits for those alone."""
+        """Send contiguous arrays to some ranks and fill arrays from some. It waits for those alone."""
         if self.size > 1:
             self._collectively().transfer(outgoing, incoming, ARRAYS)
 

@@ -1,5 +1,6 @@
 """A solver's state on disk: one piece from each rank, readable by any number of ranks."""
 
+import itertools
 import re
 from collections import defaultdict
 from pathlib import Path
@@ -7,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from hpcdual.io.pieces import read_piece, write_piece
+from hpcdual.parallel.runs import Runs
 from hpcdual.solvers.krylov import State
-from hpcdual.system.sites import Sites
 
 _NAME = re.compile(r"solver-(\w+)-(\d+)-(\d+)-(\d+)\.h5")
 
@@ -16,7 +17,7 @@ _NAME = re.compile(r"solver-(\w+)-(\d+)-(\d+)-(\d+)\.h5")
 class Checkpoints:
     """Files are named by problem, generation and range of sites. Two generations are kept. Collective."""
 
-    def __init__(self, sites: Sites, folder: Path, identity: str) -> None:
+    def __init__(self, sites: Runs, folder: Path, identity: str) -> None:
         self._sites, self._folder, self._identity = sites, folder, identity
         self._stored = sites.team.from_root(self._list)
         self._generation = max(self._stored, default=0)
@@ -44,8 +45,11 @@ class Checkpoints:
             if sites.n_own:
                 path = self._path(self._generation, sites.first, sites.first + sites.n_own)
                 write_piece(path, self._identity, arrays)
-        for generation, ranges in self._list().items() if sites.team.is_root else ():
-            for start, stop in ranges if generation < self._generation - 1 else ():
+        self._stored[self._generation] = [
+            run for run in itertools.pairwise(sites.bounds.tolist()) if run[0] < run[1]
+        ]
+        for generation in [old for old in self._stored if old < self._generation - 1]:
+            for start, stop in self._stored.pop(generation)[sites.team.rank :: sites.team.size]:
                 self._path(generation, start, stop).unlink(missing_ok=True)
 
     def load(self) -> tuple[State, float] | None:
@@ -57,7 +61,7 @@ class Checkpoints:
             mine = [(start, stop) for start, stop in ranges if start < last and stop > first]
             pieces = [p for span in mine if (p := read_piece(self._path(generation, *span), self._identity))]
             complete = sum(stop - start for start, stop in ranges) == sites.n and len(pieces) == len(mine)
-            if not sites.team.max(not complete):
+            if not sites.team.any(not complete):
                 skip, piece = first - mine[0][0], pieces[0]
                 vectors = np.concatenate([p["vectors"] for p in pieces], axis=2)[
                     :, :, skip : skip + sites.n_own

@@ -9,14 +9,13 @@ import numpy as np
 from hpcdual.fitting.samples import Samples
 from hpcdual.kernels.families import Kernel
 from hpcdual.parallel.job import Job
-from hpcdual.parallel.runs import held_by_root
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Methods
 
 
 @dataclass(frozen=True)
 class Case:
-    """`parameters` are the swept values, `samples` are rank 0's, and `folder` is for this case's shards."""
+    """`parameters` are the swept values, `samples` are this rank's, and `folder` is for its shards."""
 
     parameters: dict[str, Any]
     samples: Samples
@@ -28,9 +27,7 @@ class Case:
     folder: Path
 
     def system(self, job: Job) -> System:
-        return System(
-            job, self.kernel, held_by_root(job.team, lambda: self.samples.points), self.regularization
-        )
+        return System(job, self.kernel, self.samples.points, self.regularization)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from hpcdual.bases.measures import inverse_errors
 from hpcdual.fitting.solve import Solver, Storage
 from hpcdual.footprints.factor import Factor
 from hpcdual.parallel.job import Job
-from hpcdual.parallel.runs import held_by_root
 from hpcdual.studies.case import Case, Result
 from hpcdual.system.memory import shard_budget
 
@@ -26,7 +25,7 @@ def lagrange_error(job: Job, case: Case) -> Result:
 def iterations(job: Job, case: Case) -> Result:
     """The iterations that a preconditioner needs."""
     system = case.system(job)
-    right = system.sites.scatter(held_by_root(job.team, lambda: case.samples.values.T, 1))
+    right = system.sites.scatter(case.samples.values.T)
     info = (
         Solver(system, case.methods, right, np.empty((0, system.sites.n_own)), Storage(case.folder))
         .run()

@@ -6,13 +6,14 @@ from hpcdual.bases import families
 from hpcdual.bases.pair import DualPair
 from hpcdual.errors import InputError
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import whole
 from hpcdual.studies.case import Case, Result
 from hpcdual.system.halos import Halos
 from hpcdual.system.linear import System
 
 
 def _line(job: Job, case: Case) -> np.ndarray:
-    points = job.team.from_root(lambda: case.samples.points)
+    points = whole(job.team, case.samples.points)
     if points.shape[1] != 1:
         raise InputError("this experiment draws functions of one variable: give data with one coordinate")
     return points
@@ -51,7 +52,7 @@ def multiscale(job: Job, case: Case) -> Result:
 
 def decay(job: Job, case: Case) -> Result:
     """The largest entry of (A + λI)⁻¹, relative to its diagonal, at each distance in units of h."""
-    points, system = job.team.from_root(lambda: case.samples.points), case.system(job)
+    points, system = whole(job.team, case.samples.points), case.system(job)
     inverse, h = families.dense_inverse(system, points), _fill_distance(system)
     inner = np.argsort(np.linalg.norm(points - points.mean(axis=0), axis=1))[:50]
     steps = np.rint(np.linalg.norm(points[inner, None] - points, axis=2) / h).astype(int)

@@ -13,9 +13,9 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from skimage.measure import marching_cubes
 
 from hpcdual.geometry.grid import Grid, Tile
+from hpcdual.model.function import Function
 from hpcdual.model.grids.stored import StoredGrid
 from hpcdual.model.grids.values import grid_array
-from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Runs, Sorting
 from hpcdual.surface.mesh import Mesh
@@ -31,7 +31,7 @@ Place = tuple[int, ...]
 
 
 def uncrossed_tiles(
-    job: Job, model: Model, grid: Grid, tiles: Sequence[Tile], levels: Sequence[float]
+    job: Job, function: Function, grid: Grid, tiles: Sequence[Tile], levels: Sequence[float]
 ) -> dict[Place, float]:
     """The tiles that no level crosses, each with a value that can stand in for it. Collective.
 
@@ -40,9 +40,10 @@ def uncrossed_tiles(
     """
     shape = tuple(-(-(n - 1) // _COARSENING) + 1 for n in grid.shape)
     coarse = Grid(grid.origin, tuple(_COARSENING * step for step in grid.spacing), shape)
-    values = grid_array(job, model, coarse, 1e-3)
+    values = grid_array(job, function, coarse, 1e-3)
 
     def decide() -> dict[Place, float]:
+        assert values is not None
         low, high = minimum_filter(values[0], 3), maximum_filter(values[0], 3)
         margin = np.maximum((high - low) / 2, max(coarse.spacing))
         low, high, skipped = values[0] - margin, values[0] + margin, {}

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcdual.geometry.boxes import UNWANTED, Boxes, BoxTree
+from hpcdual.geometry.boxes import UNWANTED, Boxes, BoxTree, outline
 from hpcdual.geometry.neighbours import LAST_IN_ORDER, Finder
 from hpcdual.geometry.ordering import search_radii
-from hpcdual.geometry.tree import build_tree, concatenate_ranges, leaves_in_order
+from hpcdual.geometry.tree import concatenate_ranges
 from hpcdual.parallel.exchange import Exchange
 from hpcdual.system.sites import Sites
 
@@ -63,12 +63,11 @@ class Halos:
         sites, order = self._sites, self._order
         if not sites.n_own:
             return ()
-        tree = build_tree(sites.keys, sites.cube.dim, max(sites.n_own // _BOXES_A_RANK, _SMALLEST_BOX))
-        leaves = leaves_in_order(tree)
-        starts = tree.start[leaves]
-        low, high = (ends.reduceat(sites.points, starts, axis=1).T for ends in (np.minimum, np.maximum))
+        starts, low, high = outline(
+            sites.points, sites.keys, max(sites.n_own // _BOXES_A_RANK, _SMALLEST_BOX)
+        )
         earliest = np.sort(np.argpartition(order, min(_SHARED_SITES, sites.n_own - 1))[:_SHARED_SITES])
-        boxes = Boxes(low, high, tree.size[leaves], np.minimum.reduceat(order, starts))
+        boxes = Boxes(low, high, np.diff(starts, append=sites.n_own), np.minimum.reduceat(order, starts))
         return sites.first + starts, sites.first + earliest, *boxes
 
     def at(self, positions: np.ndarray) -> Patch:

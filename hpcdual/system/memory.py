@@ -7,9 +7,9 @@ from hpcdual.parallel.job import Job
 PROCESS = 230e6  # The interpreter, the libraries and compiled code.
 
 
-def driver_bytes(n: int, dim: int, columns: int) -> float:
-    """What rank 0 holds on top of its share: the data, the sorted sites and its plans."""
-    return n * (24.0 * dim + 24 * columns + 60)
+def data_bytes(share: float, dim: int, columns: int) -> float:
+    """A rank's samples, its sorted sites, and the way between the two."""
+    return share * (24.0 * dim + 24 * columns + 60)
 
 
 def solver_bytes(share: float, dim: int, columns: int) -> float:
@@ -28,9 +28,5 @@ def expansion_bytes(n: int, dim: int, rtol: float) -> float:
 
 def shard_budget(job: Job, n: int, dim: int, columns: int) -> float:
     """What the rest of a fit leaves of this rank's budget."""
-    others = (
-        PROCESS
-        + solver_bytes(n / job.team.size, dim, columns)
-        + job.team.is_root * driver_bytes(n, dim, columns)
-    )
-    return max(job.memory - others, 0)
+    share = n / job.team.size
+    return max(job.memory - PROCESS - solver_bytes(share, dim, columns) - data_bytes(share, dim, columns), 0)

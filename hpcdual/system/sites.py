@@ -3,10 +3,9 @@
 import numpy as np
 
 from hpcdual.geometry.tree import Cube, Ordered
-from hpcdual.parallel.runs import Runs, Sorting
+from hpcdual.parallel.draws import drawn
+from hpcdual.parallel.runs import Sorting
 from hpcdual.parallel.team import Team
-
-_RANDOM_CHUNK = 2**17  # Rows from one seed. A rank draws at most so many that it does not need.
 
 
 class Sites:
@@ -17,10 +16,14 @@ class Sites:
     their numbers `rows` in the user's order. A distributed vector (columns, n_own) follows the same split.
     """
 
-    def __init__(self, team: Team, points: np.ndarray, cube: Cube | None = None) -> None:
+    def __init__(
+        self, team: Team, points: np.ndarray, cube: Cube | None = None, ballast: np.ndarray | None = None
+    ) -> None:
+        """`ballast` are other points in the cube, which count towards the length of the runs."""
         self.team, self.dim = team, len(points)
         self.cube = cube or Cube.around(*team.bounding_box(points.T))
-        self._sorting = Sorting(team, *self.cube.sort(points))
+        more_keys = None if ballast is None or team.size == 1 else self.cube.keys(ballast)
+        self._sorting = Sorting(team, *self.cube.sort(points), more_keys)
         self.given, self.runs, self.keys = self._sorting.given, self._sorting.runs, self._sorting.keys
         self.n, self.first, self.n_own = self.runs.n, self.runs.first, self.runs.n_own
         self.points, self.rows = self.scatter(points), self._sorting.forward(self.given.numbers)
@@ -55,13 +58,4 @@ class Sites:
 
     def random(self, seed: int) -> np.ndarray:
         """A standard normal vector of one column that is the same on any number of ranks."""
-        rows = Runs.even(self.team, self.n)
-        chunks = range(rows.first // _RANDOM_CHUNK, -(-rows.stop // _RANDOM_CHUNK))
-        drawn = [
-            np.random.default_rng([seed, k]).standard_normal(
-                min(_RANDOM_CHUNK, rows.stop - k * _RANDOM_CHUNK)
-            )
-            for k in chunks
-        ]
-        own = np.concatenate([[], *drawn])[rows.first % _RANDOM_CHUNK :]
-        return self.scatter(rows.route_to(self.given).forward(own)[None])
+        return self.scatter(drawn(self.given, seed, lambda random, size: random.standard_normal(size))[None])

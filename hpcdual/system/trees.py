@@ -1,5 +1,7 @@
 """The cluster tree of distributed sites. No rank holds all of it: each grows the cells that it needs."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpcdual.geometry.tree import GrowingTree, Located, Tree, locate_in, select_boxes
@@ -40,3 +42,28 @@ def own_tree(sites: Sites, leaf_size: int, depth: int = 64) -> Tree:
     while sites.team.any((chosen := growing.divisible & meets(growing.finest, sites.runs)).any()):
         growing.split(chosen)
     return select_boxes(growing.tree, meets(growing.tree, sites.runs))
+
+
+class Census(NamedTuple):
+    """For each level of a whole tree: its sites, and the sum of the squared sizes of its cells and leaves."""
+
+    sites: np.ndarray
+    squares: np.ndarray
+    leaf_squares: np.ndarray
+
+    @classmethod
+    def of(cls, sites: Sites, tree: Tree) -> "Census":
+        """From each rank's `own_tree`. Collective."""
+        owned = sites.runs.holds(tree.start)
+        levels, sizes, is_leaf = tree.level[owned], tree.size[owned].astype(float), tree.children[owned] == 0
+        sums = sites.team.sum(
+            [np.bincount(levels, terms, 64) for terms in (sizes, sizes**2, sizes**2 * is_leaf)]
+        )
+        return cls(*sums[:, sums[0] > 0])
+
+    @property
+    def depth(self) -> int:
+        return len(self.sites)
+
+    def cut(self, depth: int) -> "Census":
+        return Census(*(column[:depth] for column in self))

@@ -8,19 +8,39 @@ import numpy as np
 
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError
-from hpcdual.fitting.fit import fit_model, resolve
+from hpcdual.fitting.fit import fit_function, resolve
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
 from hpcdual.geometry.grid import Grid, Tile
 from hpcdual.io.files import require_disk, write_json
 from hpcdual.io.grids import write_grid
-from hpcdual.io.pieces import read_piece, write_piece
+from hpcdual.io.identity import Identity
+from hpcdual.io.pieces import FirstVersion, read_piece, write_piece
 from hpcdual.kernels.families import changed
+from hpcdual.model.function import Function
 from hpcdual.model.grids.stored import StoredGrid
-from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
-from hpcdual.tasks.output import summary
+from hpcdual.tasks.inputs import run_identity
+from hpcdual.tasks.output import Output, run_name, summary
+from hpcdual.tasks.request import Request
+
+
+class Run:
+    """A run's identity, from that of its data, and its output folder, which knows it by `name`."""
+
+    def __init__(self, job: Job, request: Request, data: Identity) -> None:
+        self._job, self._data = job, data
+        self.identity = run_identity(job.team, request.config, data)
+        self.name = run_name(job.team, request.config.output, self.identity)
+        self.output = Output(request.config.output, self.name, request.inputs, fresh=request.fresh)
+
+    def begin_results(self, resolved: Config) -> Identity:
+        """The folder is that of the `resolved` config too, whose identity is returned."""
+        identity = run_identity(self._job.team, resolved, self._data)
+        name = identity.first_version if isinstance(self.name, FirstVersion) else identity.current
+        self._job.team.on_root(lambda: self.output.begin_results(resolved, name, self._job.work_in_use))
+        return identity
 
 
 def make_grid(config: Config, low: np.ndarray, high: np.ndarray, points: int | tuple[int, ...]) -> Grid:
@@ -75,16 +95,19 @@ def choose_parameters(
     return recipe, details
 
 
-def fit_and_keep(job: Job, config: Config, samples: Samples, recipe: Recipe) -> tuple[Model, dict[str, Any]]:
+def fit_and_keep(job: Job, config: Config, samples: Samples, recipe: Recipe) -> Function:
     storage = Storage(config.shards or config.output / "shards", config.output / "checkpoints")
-    model, info = fit_model(job, samples, recipe, storage)
+    function = fit_function(job, samples, recipe, storage)
+    info = function.info
     job.reporter.say(f"{info['iterations']} iterations, verified residual {info['verified_residual']:.1e}")
-    return model, info
+    return function
 
 
-def assemble_grid(job: Job, config: Config, model: Model, stored: StoredGrid, kinds: tuple[str, ...]) -> None:
+def assemble_grid(
+    job: Job, config: Config, function: Function, stored: StoredGrid, kinds: tuple[str, ...]
+) -> None:
     """Write grid.h5 from the tiles."""
-    axes, names = job.team.from_root(lambda: (model.coordinate_names, model.value_names))
+    axes, names = function.coordinate_names, function.value_names
     keys = [(f"{kind}_{k}" if k else kind, kind, k) for kind in kinds for k in range(len(names))]
     labels = {key: f"{names[k]}_std" if kind == "std" else names[k] for key, kind, k in keys}
 

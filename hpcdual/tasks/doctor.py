@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcdual.errors import HpcdualError, StorageError
-from hpcdual.fitting.fit import fit_model
+from hpcdual.fitting.fit import fit_function
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
@@ -18,6 +18,7 @@ from hpcdual.kernels.families import Matern
 from hpcdual.native.cache import cache_root
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import mpi_library
+from hpcdual.parallel.runs import Runs, whole
 
 
 def _vector_instructions() -> str:
@@ -72,11 +73,15 @@ def _write_test(job: Job) -> str:
 def _self_test(job: Job) -> str:
     points, kernel = np.random.default_rng(0).random((2500, 2)), Matern(1.5, 0.1)
     values = np.sin(6 * points).prod(axis=1)
+    own = np.arange(len(points))[Runs.even(job.team, len(points)).own]
     with job.stage("self-test"):
-        model, info = fit_model(job, Samples.of(points, values), Recipe(kernel, 1e-3, "none"), Storage())
+        function = fit_function(
+            job, Samples.of(points, values).take(own), Recipe(kernel, 1e-3, "none"), Storage()
+        )
+    coefficients, info = whole(job.team, function.coefficients), function.info
 
     def residual() -> float:
-        left = kernel(points) @ model.coefficients + 1e-3 * model.coefficients
+        left = kernel(points) @ coefficients + 1e-3 * coefficients
         return float(np.linalg.norm(left - values) / np.linalg.norm(values))
 
     if not (error := job.team.from_root(residual)) <= 1e-6:

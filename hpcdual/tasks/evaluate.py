@@ -7,22 +7,21 @@ import numpy as np
 
 from hpcdual.errors import InputError
 from hpcdual.io.tables import write_table
-from hpcdual.model.public import Model, load, predict, predict_gradient
-from hpcdual.model.uncertainty import Uncertainty, predict_std
+from hpcdual.model.file import load_function
+from hpcdual.model.function import Function, predict, predict_gradient
+from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.parallel.job import Job
-from hpcdual.parallel.team import Team
 from hpcdual.tasks.inputs import axis_names, read_targets, value_names
 
 
-def _names(model: Model) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    return model.coordinate_names or axis_names(model.points.shape[1]), model.value_names or value_names(
-        len(model.variance)
-    )
+def _names(function: Function) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    axes = function.coordinate_names or axis_names(function.dim)
+    return axes, function.value_names or value_names(len(function.variance))
 
 
 def write_predictions(
     job: Job,
-    model: Model,
+    function: Function,
     points: np.ndarray,
     path: Path,
     *,
@@ -30,46 +29,42 @@ def write_predictions(
     gradient: bool = False,
     uncertainty: Uncertainty | None = None,
 ) -> None:
-    """Collective; the model and the points are rank 0's."""
-    values = predict(job, model, points, tolerance)
-    slopes = predict_gradient(job, model, points, tolerance) if gradient else None
-    spreads = predict_std(job, uncertainty, points) if uncertainty else None
+    """Collective, with this rank's run of the points."""
+    axes, columns = _names(function)
+    names, parts = [*axes, *columns], [points, predict(job, function, points, tolerance)]
+    if uncertainty:
+        names += [f"{name}_std" for name in columns]
+        parts.append(uncertainty(job, points))
+    if gradient:
+        names += [f"d_{name}_d_{axis}" for name in columns for axis in axes]
+        slopes = predict_gradient(job, function, points, tolerance)
+        parts.append(slopes.reshape(len(points), len(columns) * len(axes)))
+    write_table(job.team, path, names, np.hstack(parts))
 
-    def write() -> None:
-        axes, columns = _names(model)
-        names, parts = [*axes, *columns], [points, values]
-        if spreads is not None:
-            names += [f"{name}_std" for name in columns]
-            parts.append(spreads)
-        if slopes is not None:
-            names += [f"d_{name}_d_{axis}" for name in columns for axis in axes]
-            parts.append(slopes.reshape(len(points), len(columns) * len(axes)))
-        write_table(Team(), path, names, np.hstack(parts))
 
-    job.team.on_root(write)
+def _check_output(arguments: argparse.Namespace) -> None:
+    output: Path = arguments.output
+    if output.is_dir() or output.resolve() in (arguments.model.resolve(), arguments.points.resolve()):
+        raise InputError(f"--output: {output} is a folder or one of the inputs")
+    if output.exists() and not arguments.fresh:
+        raise InputError(f"--output: {output} exists; choose another name, or add --fresh")
 
 
 def run_evaluate(job: Job, arguments: argparse.Namespace) -> None:
-    output: Path = arguments.output
-
-    def read() -> tuple[Model, np.ndarray]:
-        if output.is_dir() or output.resolve() in (arguments.model.resolve(), arguments.points.resolve()):
-            raise InputError(f"--output: {output} is a folder or one of the inputs")
-        if output.exists() and not arguments.fresh:
-            raise InputError(f"--output: {output} exists; choose another name, or add --fresh")
-        model = load(arguments.model)
-        given = [int(column) if column.isdecimal() else column for column in arguments.coordinates or ()]
-        positions = model.info.get("coordinate_columns", range(model.points.shape[1]))
-        points = read_targets(job.alone(), arguments.points, _names(model)[0], positions, given)
-        model._positions(points)
-        if not model.converged:
-            job.warn(
-                f"this model did not converge: its verified residual is {model.info['verified_residual']:.1e}"
-            )
-        return model, points
-
     with job.stage("read"):
-        model, points = job.team.on_root(read) or (None, None)
+        job.team.on_root(lambda: _check_output(arguments))
+        function = load_function(job.team, arguments.model)
+        given = [int(column) if column.isdecimal() else column for column in arguments.coordinates or ()]
+        positions = function.info.get("coordinate_columns", range(function.dim))
+        points = read_targets(job, arguments.points, _names(function)[0], positions, given)
+        with job.team.together():
+            function.positions(points)  # It refuses what is no longitude and latitude.
+    if not function.info["converged"]:
+        job.warn(
+            f"this model did not converge: its verified residual is {function.info['verified_residual']:.1e}"
+        )
     with job.stage("predict"):
-        uncertainty = Uncertainty(job, model) if arguments.std else None
-        write_predictions(job, model, points, output, gradient=arguments.gradient, uncertainty=uncertainty)
+        uncertainty = Uncertainty(job, function) if arguments.std else None
+        write_predictions(
+            job, function, points, arguments.output, gradient=arguments.gradient, uncertainty=uncertainty
+        )

@@ -11,7 +11,8 @@ from hpcdual.errors import InputError
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples, list_rows
 from hpcdual.io.dialect import same_name
-from hpcdual.io.files import fingerprint, format_bytes
+from hpcdual.io.files import format_bytes
+from hpcdual.io.identity import Identity
 from hpcdual.io.tables import Column, Table, find_column, open_table
 from hpcdual.kernels.families import Gaussian, Kernel, Matern
 from hpcdual.parallel.job import Job
@@ -208,5 +209,5 @@ def resolved_config(config: Config, recipe: Recipe, info: dict[str, Any]) -> Con
     )
 
 
-def run_identity(config: Config, data_identity: str) -> str:
-    return fingerprint(data_identity, config.essentials(*_INCIDENTAL))
+def run_identity(team: Team, config: Config, data: Identity) -> Identity:
+    return Identity(team, data, config.essentials(*_INCIDENTAL))

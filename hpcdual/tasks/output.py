@@ -14,9 +14,12 @@ from hpcdual.config.loading import dump_config
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError, StorageError
 from hpcdual.io.files import PARTIAL, write_json, write_text
+from hpcdual.io.identity import Identity
 from hpcdual.io.lock import Lock
+from hpcdual.io.pieces import VERSION, version_of
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.launch import abort, mpi_library
+from hpcdual.parallel.team import Team
 
 _MARKER = ".run.json"
 _RESULTS = (
@@ -41,6 +44,24 @@ def _matches(folder: Path, patterns: Sequence[str]) -> list[Path]:
     return [path for pattern in patterns for path in folder.glob(pattern)]
 
 
+def _read_marker(folder: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / _MARKER).read_text()))
+    return {}
+
+
+def _names(marker: dict[str, Any]) -> tuple[str | None, ...]:
+    return *marker.get("results", ()), marker.get("pending")
+
+
+def run_name(team: Team, folder: Path, identity: Identity) -> str:
+    """The run's fingerprint, of version 1 if that is how the folder knows it. Collective."""
+    marker = team.from_root(lambda: _read_marker(folder))
+    if marker.get("format_version") == 1 and identity.first_version in _names(marker):
+        return identity.first_version
+    return identity.current
+
+
 class Output:
     """Rank 0's hold on the folder. A run is known by its identity: its data and the settings that matter.
 
@@ -58,9 +79,7 @@ class Output:
         folder = self.folder
         if not next(path for path in (folder, *folder.parents) if path.exists()).is_dir():
             raise InputError(f"output: {folder} is not a folder")
-        self._marker = {}
-        with contextlib.suppress(OSError, ValueError, TypeError):
-            self._marker = dict(json.loads((folder / _MARKER).read_text()))
+        self._marker = _read_marker(folder)
         results = _matches(folder, _RESULTS)
         for path in results:
             is_resolved_config = path.name == "config.yaml" and self._marker
@@ -76,7 +95,7 @@ class Output:
         return bool(self._marker.get("pending"))
 
     def _is_ours(self) -> bool:
-        return self._identity in (*self._marker.get("results", ()), self._marker.get("pending"))
+        return self._identity in _names(self._marker)
 
     def check(self) -> None:
         """Touches nothing."""
@@ -86,7 +105,9 @@ class Output:
             )
 
     def _mark(self, **entries: Any) -> None:
-        self._marker = {"format": "hpcdual-run", "format_version": 1, "results": []} | self._marker | entries
+        self._marker = (
+            {"format": "hpcdual-run", "format_version": VERSION, "results": []} | self._marker | entries
+        )
         write_json(self.folder / _MARKER, self._marker)
 
     def _take(self, lock: Lock, stack: contextlib.ExitStack) -> None:
@@ -146,13 +167,11 @@ class Output:
         self._lock.confirm()
         in_use = {identity[:12] for identity in (*keep, self._identity)}
         stale = [path for path in _matches(self.folder, _WORK) if in_use.isdisjoint(path.stem.split("-"))]
-        another = self._identity not in self._marker["results"]
-        for path in _matches(self.folder, _RESULTS) + stale * another:
+        again = self._identity in self._marker["results"]
+        for path in _matches(self.folder, _RESULTS) + ([] if again else stale):
             path.unlink()
-        self._mark(
-            results=sorted({self._identity, resolved_identity, *self._marker["results"] * (not another)}),
-            pending=None,
-        )
+        names = {self._identity, resolved_identity, *(self._marker["results"] if again else ())}
+        self._mark(format_version=version_of(self._identity), results=sorted(names), pending=None)
         write_text(self.folder / "config.yaml", dump_config(config))
 
 

@@ -17,6 +17,7 @@ from hpcdual.io.files import format_bytes, is_writable
 from hpcdual.io.head import head_of
 from hpcdual.io.text import checked_size
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.team import Team
 from hpcdual.system import memory
 from hpcdual.tasks.allocation import Allocation
 from hpcdual.tasks.common import make_grid
@@ -124,7 +125,7 @@ def _check_study(job: Job, config: Config) -> None:
 
     glance = _glance(job, config.data)
     stand_in = config.data.uniform or Uniform(n=glance.rows, dim=glance.dim)
-    Sweep(config.model_copy(update={"data": Data(uniform=stand_in)}), None)
+    Sweep(Team(), config.model_copy(update={"data": Data(uniform=stand_in)}), None)
 
 
 def _changed_settings(config: Config) -> list[str]:

@@ -1,6 +1,5 @@
 """`task: study`: a sweep whose cases are stored one by one, so that a rerun does only the missing ones."""
 
-import copy
 import itertools
 import json
 import shutil
@@ -16,15 +15,20 @@ from hpcdual.config.schema import Config, Study
 from hpcdual.errors import ConvergenceError, InputError
 from hpcdual.fitting.samples import Samples
 from hpcdual.io.files import fingerprint, plain, write_json, write_text
+from hpcdual.io.identity import Identity, Spread
 from hpcdual.io.pieces import read_piece, write_piece
 from hpcdual.io.tables import format_rows
 from hpcdual.kernels.families import Matern, changed, is_resolved
+from hpcdual.parallel.draws import drawn
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import Runs
+from hpcdual.parallel.team import Team
 from hpcdual.studies.case import Case, Result
 from hpcdual.studies.catalogue import EXPERIMENTS
+from hpcdual.system.ordering import smallest
 from hpcdual.system.settings import Methods, validate
 from hpcdual.tasks.inputs import make_recipe, read_samples
-from hpcdual.tasks.output import Output, holding, summary
+from hpcdual.tasks.output import Output, holding, run_name, summary
 from hpcdual.tasks.request import Request
 
 _SWEPT = ("n", "kappa", "radius", "neighbors", "method", "nu", "threshold")
@@ -32,13 +36,13 @@ _FOOTPRINT = ("kappa", "radius", "neighbors")
 
 
 class Sweep:
-    """The cases of a study. Not collective; only rank 0 has `samples`, and only if they come from a file."""
+    """The cases of a study. Making it and `case` are collective. `samples` are this rank's rows of a file."""
 
-    def __init__(self, config: Config, samples: Samples | None) -> None:
+    def __init__(self, team: Team, config: Config, samples: Samples | None) -> None:
         assert config.study is not None
         self.config, self.study, self.samples = config, config.study, samples
         self.experiment = EXPERIMENTS[self.study.experiment]
-        self.size = config.data.uniform.n if config.data.uniform else len(samples or ())
+        self.size = config.data.uniform.n if config.data.uniform else int(team.sum(len(samples or ())))
         recipe = make_recipe(config, 1)
         if not is_resolved(recipe.kernel) or recipe.regularization is None:
             raise InputError("a study needs numbers for kernel.length_scale, kernel.nu and regularization")
@@ -49,13 +53,13 @@ class Sweep:
         for key in _SWEPT:
             if getattr(self.study, key) and key not in ("n", "nu", *self.experiment.sweeps):
                 raise InputError(f"study.{key} has no meaning for the experiment {self.study.experiment}")
-        if samples and max(self.study.n or [0]) > self.size:
+        if samples is not None and max(self.study.n or [0]) > self.size:
             raise InputError(f"study.n: the file has only {self.size:,} usable rows")
         settings = config.model_dump(
             include={"kernel", "regularization", "seed", *Methods.model_fields}, exclude_defaults=True
         )
         settings.get("solver", {}).pop("checkpoint_seconds", None)
-        data: list[Any] = [samples.points, samples.values] if samples else []
+        data: list[Any] = [] if samples is None else [Spread(samples.points), Spread(samples.values)]
         if uniform := config.data.uniform:
             data = [
                 uniform.dim,
@@ -65,7 +69,7 @@ class Sweep:
             if self.study.experiment in ("bases", "samplet_bases") and uniform.dim != 1:
                 raise InputError("this experiment draws functions of one variable: set data.uniform.dim to 1")
         fixed = self.study.experiment, self.study.unit_radius, self.study.power_steps, config.data.values
-        self.identity = fingerprint(*data, *fixed, settings)
+        self.identity = run_name(team, config.output, Identity(team, *data, *fixed, settings))
         self.cases = list(self._parameters(self.study))
         for parameters in self.cases:
             self.methods(parameters)
@@ -104,19 +108,19 @@ class Sweep:
         settings["samplets"]["threshold"] = parameters.get("threshold", settings["samplets"]["threshold"])
         return validate(Methods, settings)
 
+    def _samples(self, job: Job, n: int) -> Samples:
+        data = self.config.data
+        if self.samples is None:
+            assert data.uniform is not None
+            return read_samples(
+                job, data.model_copy(update={"uniform": data.uniform.model_copy(update={"n": n})})
+            )[0]
+        rows = Runs.of(job.team, len(self.samples))
+        lots = drawn(rows, self.config.seed, lambda random, size: np.argsort(random.permutation(size)) / size)
+        return self.samples.take(smallest(job.team, lots.view(np.int64), n)).evenly(job)
+
     def case(self, job: Job, parameters: dict[str, Any]) -> Case:
-        """Collective."""
         config, n = self.config, parameters["n"]
-
-        def samples() -> Samples:
-            if self.samples:
-                return self.samples.take(
-                    np.sort(np.random.default_rng(config.seed).permutation(self.size)[:n])
-                )
-            assert config.data.uniform is not None
-            uniform = config.data.uniform.model_copy(update={"n": n})
-            return read_samples(job.alone(), config.data.model_copy(update={"uniform": uniform}))[0]
-
         recipe = make_recipe(config, n)
         kernel = (
             changed(recipe.kernel, nu=parameters["nu"])
@@ -126,7 +130,7 @@ class Sweep:
         folder = config.output / "shards" / self.path(parameters).stem
         amplitude, regularization = recipe.variance or 1.0, recipe.regularization or 0.0
         settings = kernel, amplitude, regularization, self.methods(parameters), self.study.power_steps, folder
-        return Case(parameters, job.team.on_root(samples), *settings)
+        return Case(parameters, self._samples(job, n), *settings)
 
     def path(self, parameters: dict[str, Any]) -> Path:
         return self.config.output / "cases" / f"{self.identity[:12]}-{fingerprint(parameters)[:12]}.h5"
@@ -154,18 +158,15 @@ class Sweep:
 
 
 def read_sweep(job: Job, config: Config) -> Sweep:
-    if not config.data.file:
-        return Sweep(config, None)
-    samples = read_samples(job, config.data)[0].cleaned(job).on_root(job)
-    return job.team.on_root(lambda: Sweep(config, samples))
+    return Sweep(
+        job.team, config, read_samples(job, config.data)[0].cleaned(job) if config.data.file else None
+    )
 
 
 def run_study(job: Job, request: Request) -> None:
     team, config = job.team, request.config
     with job.stage("read"):
-        whole = read_sweep(job, config)
-        light = team.from_root(lambda: _without_rows(whole))
-        sweep = whole or light
+        sweep = read_sweep(job, config)
     output = Output(config.output, sweep.identity, request.inputs, fresh=request.fresh)
     if request.dry_run:
         team.on_root(lambda: _describe(sweep, output))
@@ -182,12 +183,6 @@ def run_study(job: Job, request: Request) -> None:
         failed = team.from_root(lambda: _conclude(job, sweep))
     if failed:
         raise ConvergenceError(f"{failed} cases did not converge; see the column converged in results.csv")
-
-
-def _without_rows(sweep: Sweep) -> Sweep:
-    light = copy.copy(sweep)
-    light.samples = None
-    return light
 
 
 def _describe(sweep: Sweep, output: Output) -> None:

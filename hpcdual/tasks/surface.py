@@ -12,11 +12,12 @@ from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.geometry.grid import Grid, tensor_corners
 from hpcdual.geometry.points import bounding_box
-from hpcdual.io.files import fingerprint
+from hpcdual.io.identity import Identity
 from hpcdual.io.meshes import Scan, read_scan
 from hpcdual.kernels.families import changed
+from hpcdual.model.file import save_function
+from hpcdual.model.function import Function
 from hpcdual.model.grids.stored import GridOptions, StoredGrid
-from hpcdual.model.public import Model
 from hpcdual.parallel.job import Job
 from hpcdual.report.page import picture_figure
 from hpcdual.surface.levels import LevelSets, uncrossed_tiles
@@ -26,9 +27,9 @@ from hpcdual.surface.shapes import make_shape
 from hpcdual.tasks import common
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
-from hpcdual.tasks.inputs import make_recipe, read_targets, resolved_config, run_identity, size_limit
+from hpcdual.tasks.inputs import make_recipe, read_targets, resolved_config, size_limit
 from hpcdual.tasks.level_files import write_levels
-from hpcdual.tasks.output import Output, holding
+from hpcdual.tasks.output import holding
 from hpcdual.tasks.request import Request
 
 _SPARSE_TILE_EDGE = 50
@@ -45,7 +46,7 @@ class Problem:
     levels: list[float]
     labels: list[float]  # The levels as the config gives them.
     counts: dict[str, int]
-    identity: str
+    scan: tuple[np.ndarray | None, ...]  # With the targets: what the run's identity depends on.
 
 
 def with_defaults(config: Config) -> Config:
@@ -161,7 +162,7 @@ def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray
         levels,
         labels,
         distances.counts,
-        fingerprint(scan.vertices, scan.faces, scan.normals, targets),
+        (scan.vertices, scan.faces, scan.normals, targets),
     )
     return samples, problem, targets
 
@@ -171,36 +172,28 @@ def run_surface(job: Job, request: Request) -> None:
     with job.stage("read"):
         read = team.on_root(lambda: read_problem(job, config))
         empty, problem = team.from_root(lambda: (read[0].take(np.empty(0, int)), read[1]))
-        samples = prepare(job, read[0] if team.is_root else empty, problem.recipe).on_root(job)
-    output = Output(
-        config.output, run_identity(config, problem.identity), request.inputs, fresh=request.fresh
-    )
-    if not check_or_show(job, request, output, samples, problem.recipe, problem.grid):
-        return
-    with holding(job, output):
-        model, info = common.fit_and_keep(job, config, samples, problem.recipe)
-        absolute = resolved_config(config, problem.recipe, info)
+        samples = prepare(job, (read[0] if team.is_root else empty).evenly(job), problem.recipe)
+        run = common.Run(job, replace(request, config=config), Identity(team, *problem.scan))
+        if not check_or_show(job, request, run.output, samples, problem.recipe, problem.grid):
+            return
+    with holding(job, run.output):
+        function = common.fit_and_keep(job, config, samples, problem.recipe)
+        absolute = resolved_config(config, problem.recipe, function.info)
         config = absolute.model_copy(update={"kernel": config.kernel})
-        results = info | common.describe_recipe(absolute) | problem.counts
-        team.on_root(
-            lambda: output.begin_results(config, run_identity(config, problem.identity), job.work_in_use)
-        )
-        if message := failure(info, problem.recipe.methods):
+        results = function.info | common.describe_recipe(absolute) | problem.counts
+        identity = run.begin_results(config)
+        if message := failure(function.info, problem.recipe.methods):
             common.conclude(job, config, results | {"error": message}, [])
             raise ConvergenceError(message)
         with job.stage("save"):
-            team.on_root(lambda: model.save(config.output / "model.h5"))
+            save_function(team, function, config.output / "model.h5")
         if config.evaluate.points:
             with job.stage("predict"):
-                write_predictions(
-                    job,
-                    model,
-                    team.on_root(lambda: np.asarray(read[2])),
-                    config.output / "predictions.csv",
-                    gradient=config.evaluate.gradient,
-                )
+                targets = np.asarray(read[2]) if team.is_root else np.empty((0, 3))
+                path = config.output / "predictions.csv"
+                write_predictions(job, function, targets, path, gradient=config.evaluate.gradient)
         with job.stage("grid"):
-            stored, skipped, results["grid"] = _fill_grid(job, config, model, problem)
+            stored, skipped, results["grid"] = _fill_grid(job, config, function, problem, identity)
         with job.stage("level sets"):
             sets = LevelSets(job, stored, skipped, problem.levels)
             drawn = results["level_sets"] = write_levels(job, config.output, sets, problem.labels)
@@ -210,21 +203,19 @@ def run_surface(job: Job, request: Request) -> None:
             else []
         )
         common.conclude(job, config, results, figures)
-        team.on_root(stored.remove)
+        stored.remove()
 
 
 def _fill_grid(
-    job: Job, config: Config, model: Model, problem: Problem
+    job: Job, config: Config, function: Function, problem: Problem, run: Identity
 ) -> tuple[StoredGrid, dict[Any, float], dict[str, Any]]:
     whole, grid = bool(config.surface and config.surface.write_grid), problem.grid
     options, edge = GridOptions(config.evaluate.tolerance), None if whole else _SPARSE_TILE_EDGE
-    stored = StoredGrid(
-        job, model, grid, options, config.output / "tiles", run_identity(config, problem.identity), edge
-    )
-    skipped = {} if whole else uncrossed_tiles(job, model, grid, stored.tiles, problem.levels)
-    accuracy = stored.fill([tile for tile in stored.tiles if tile.place not in skipped])
+    stored = StoredGrid(job, function, grid, config.output / "tiles", run, edge)
+    skipped = {} if whole else uncrossed_tiles(job, function, grid, stored.tiles, problem.levels)
+    accuracy = stored.fill([tile for tile in stored.tiles if tile.place not in skipped], options)
     if whole:
-        common.assemble_grid(job, config, model, stored, ("values",))
+        common.assemble_grid(job, config, function, stored, ("values",))
     return (
         stored,
         skipped,

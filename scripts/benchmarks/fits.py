@@ -77,6 +77,7 @@ def our_grid(path: str, model_file: str, tolerance: float) -> dict[str, Any] | N
     """From the model to the values in memory, set-up included, like the peer's."""
     import hpcdual
     from hpcdual.geometry.grid import Grid, tensor_points
+    from hpcdual.model.file import load_function
     from hpcdual.model.grids.values import grid_array
     from hpcdual.parallel.job import Job
     from hpcdual.parallel.launch import world
@@ -84,9 +85,10 @@ def our_grid(path: str, model_file: str, tolerance: float) -> dict[str, Any] | N
     problem, model = Problem.load(path), hpcdual.load(model_file)
     box = problem.points.min(axis=0), problem.points.max(axis=0)
     with Job(world()).running() as job:
-        grid_array(job, model, Grid.over(*box, 30), 1e-2)  # Loads the compiled code.
+        function = load_function(job.team, Path(model_file))
+        grid_array(job, function, Grid.over(*box, 30), 1e-2)  # Loads the compiled code.
         grid = Grid.over(*box, [_GRID] * 3)
-        seconds, values = timed(lambda: grid_array(job, model, grid, tolerance))
+        seconds, values = timed(lambda: grid_array(job, function, grid, tolerance))
     if not job.team.is_root:
         return None
     error = _grid_error(problem, model.coefficients, values.ravel(), tensor_points(grid.axes).T)

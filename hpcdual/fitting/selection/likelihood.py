@@ -1,18 +1,20 @@
-"""The multiscale factor's likelihood (Vecchia's), estimated from a weighted sample of its columns."""
+"""The multiscale factor's likelihood (Vecchia's), estimated from a weighted sample of its columns.
+
+Column i of the factor, cᵢ, whitens its footprint: cᵢᵀ(f - Pβ) has the variance σ², whatever came before. So
+
+    -log L = Σ wᵢ [(cᵢᵀ(f - Pβ))²/(2σ²) + log σ - log cᵢᵢ] + ½ log det(Σ wᵢ Pᵀcᵢ cᵢᵀP / σ²),
+
+where wᵢ is 1 over the chance that column i was drawn. The last term integrates out the trend's β.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcdual.footprints.local import Footprints, assemble, newton_columns
-from hpcdual.geometry.neighbours import Finder
-from hpcdual.geometry.ordering import coarse_to_fine
-from hpcdual.geometry.tree import Ordered
+from hpcdual.footprints.local import Footprints, newton_columns
 from hpcdual.kernels.profile import Profile
 from hpcdual.parallel.job import Job
-
-COLUMNS = 4000
 
 
 class Trial(NamedTuple):
@@ -22,6 +24,11 @@ class Trial(NamedTuple):
     metric: np.ndarray
     regularization: float
     variance: float | None
+
+
+def scaled_by(metric: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """metric · points, axis by axis, so that the rounding does not depend on how the points are dealt."""
+    return np.ascontiguousarray(sum(metric[:, [axis]] * points[axis] for axis in range(len(points))))
 
 
 @dataclass(frozen=True)
@@ -51,10 +58,8 @@ class Columns:
     def whiten(self, job: Job, trial: Trial) -> np.ndarray:
         """For each column c: its last entry, then cᵀ times each row of `data`."""
         n = len(self.offsets) - 1
-        # Axis by axis, so that the sums do not depend on how the columns are dealt.
-        scaled = sum(trial.metric[:, [axis]] * self.points[axis] for axis in range(len(self.points)))
         shift = trial.regularization + self.noise**2 / (trial.variance or 1.0)
-        footprints = Footprints(np.ascontiguousarray(scaled), shift, self.offsets, self.members)
+        footprints = Footprints(scaled_by(trial.metric, self.points), shift, self.offsets, self.members)
         values, profile = np.empty(len(self.members)), Profile(trial.nu)
         job.map(
             lambda part: newton_columns(profile, footprints, part, values),
@@ -66,36 +71,6 @@ class Columns:
             else self.data
         )
         return np.vstack([values[self.offsets[1:] - 1], products])
-
-
-def sample_columns(
-    points: np.ndarray, noise: np.ndarray, data: np.ndarray, metric: np.ndarray, seed: int
-) -> tuple[Columns, np.ndarray]:
-    """Columns with their weights. Coarse sites are few but tell the length scale, so more of them are drawn.
-
-    A row that repeats another exactly is no second measurement; it would pull λ to 0 and is left out.
-    """
-    scaled = metric @ points
-    sites = Ordered.of(scaled)
-    order, keys = sites.order, sites.keys
-    tied = np.flatnonzero(keys[1:] == keys[:-1])
-    runs = np.union1d(tied, tied + 1)
-    distinct = np.unique(
-        np.vstack([points[:, order[runs]], data[:, order[runs]]]), axis=1, return_index=True
-    )[1]
-    order, keys = (np.delete(array, np.delete(runs, distinct)) for array in (order, keys))
-    scaled, n = np.take(scaled, order, axis=1), len(order)
-    turns = np.argsort(np.argsort(coarse_to_fine(scaled, keys, sites.cube, np.arange(n))))
-
-    chances = np.ones(n)
-    if n > COLUMNS:
-        chances = (turns + 1.0) ** -0.5
-        chances = np.minimum(chances * COLUMNS / chances.sum(), 1)
-    own = np.flatnonzero(np.random.default_rng(seed).random(n) < chances)
-    count = 60 if n <= 1000 else {1: 20, 2: 30}.get(len(points), 40)
-    near = Finder(scaled, keys, turns).search(scaled[:, own], count=count, before=turns[own])
-    offsets, members = assemble(own, near)
-    return Columns(points, noise, data, offsets, order[members]).part(0, 1), 1 / chances[own]
 
 
 class Score(NamedTuple):

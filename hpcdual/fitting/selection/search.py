@@ -2,18 +2,19 @@
 
 import itertools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
+from hpcdual.errors import HpcdualError
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
-from hpcdual.fitting.selection.likelihood import Columns, Score, Trial, sample_columns, score
-from hpcdual.geometry.points import bounding_box
+from hpcdual.fitting.selection.likelihood import Columns, Score, Trial, score
+from hpcdual.fitting.selection.sampling import sample_columns, without_copies
 from hpcdual.geometry.polynomials import DEGREES, Polynomials
 from hpcdual.kernels.families import Matern, changed, lengths_and_rotation, metric_of
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.team import Team
 
 _NU_RANGE = 0.2, 4.0
 _LONGEST = 10.0  # Diameters of the data. The likelihood hardly changes beyond, but the conditioning does.
@@ -28,25 +29,50 @@ def _rounded(value: Any) -> Any:
     return tuple(map(_rounded, value)) if np.ndim(value) else float(f"{value:.4g}")
 
 
+class _Draw(NamedTuple):
+    """The order to sample columns, with neighbours in this metric."""
+
+    metric: np.ndarray
+    seed: int
+
+
+class _Data:
+    """Each rank's samples, centred, with what the search must know of all. Collective."""
+
+    def __init__(self, team: Team, samples: Samples, trend: str) -> None:
+        positions, self._team = samples.positions, team
+        low, high = team.bounding_box(positions)
+        self.extents, self.n, self.degree = high - low, int(team.sum(len(samples))), DEGREES[trend]
+        functions = Polynomials.orthonormal(team, positions, self.degree)(positions)
+        rest = samples.values.T - team.dot(samples.values.T[:, None], functions) @ functions
+        spreads = team.norm(rest) / np.sqrt(self.n)
+        varying = spreads > 1e-13 * team.max(np.abs(samples.values).max(axis=0, initial=0))
+        # Rounded, since sums over the ranks differ in their last digits.
+        self.spreads, self.first_spread = np.array(_rounded(spreads[varying])), _rounded(spreads[0])
+        self.n_functions, self.has_noise = len(functions), samples.noise is not None
+        distinct = without_copies(team, samples)
+        noise = np.zeros(len(distinct)) if distinct.noise is None else distinct.noise
+        self._arrays = (distinct.positions - (low + high) / 2).T, noise, distinct.values.T[varying]
+
+    def sample(self, order: _Draw) -> tuple[Columns, np.ndarray] | None:
+        return sample_columns(self._team, *self._arrays, *order)
+
+
 class _Search:
-    def __init__(self, job: Job, samples: Samples, recipe: Recipe) -> None:
+    """On rank 0, which sees only the sampled columns."""
+
+    def __init__(self, job: Job, data: _Data, recipe: Recipe) -> None:
         kernel, variance = recipe.kernel, recipe.variance
-        self._job, self._recipe = job, recipe
-        positions = samples.positions
-        low, high = bounding_box(positions)
-        self._points, self.extents = (positions - (low + high) / 2).T, high - low
-        self.dim, self.n = self._points.shape
-        trend = Polynomials.orthonormal(positions, DEGREES[recipe.trend])(positions)
-        values = samples.values.T - samples.values.T @ trend.T @ trend
-        spreads = np.sqrt((values**2).mean(axis=1))
-        varying = spreads > 1e-13 * np.abs(samples.values).max(axis=0)
-        self.n_values = int(varying.sum())
-        self._data = np.vstack([values[varying] / (1.0 if variance else spreads[varying, None]), trend])
-        # The unit of variances, since the values were scaled.
-        self._unit = 1.0 if variance else float(spreads[0]) ** 2 or 1.0
-        self._noise = np.zeros(self.n) if samples.noise is None else samples.noise / np.sqrt(self._unit)
-        self._free_variance = samples.noise is not None and variance is None
-        self.informative = self.n_values > 0 and self.n >= _FEWEST + len(trend) and self.extents.any()
+        self._job, self._data, self._recipe = job, data, recipe
+        self.extents, self.dim, self.n, self.n_values = (
+            data.extents,
+            len(data.extents),
+            data.n,
+            len(data.spreads),
+        )
+        self._unit = 1.0 if variance else data.first_spread**2 or 1.0  # Of variances: the values are scaled.
+        self._free_variance = data.has_noise and variance is None
+        self.informative = self.n_values > 0 and self.n >= _FEWEST + data.n_functions and self.extents.any()
         self.base = np.eye(self.dim) / (np.linalg.norm(self.extents) or 1.0)
         if not isinstance(kernel.length_scale, str):
             self.base = metric_of(Matern(0.5, kernel.length_scale, kernel.rotation), self.dim)
@@ -86,13 +112,21 @@ class _Search:
             nu, self.metric(point) * np.sqrt(0.5 if nu == np.inf else 2 * nu), float(regularization), variance
         )
 
+    def _normalised(self, columns: Columns) -> Columns:
+        """With the values less their trend and of size 1, followed by the trend's functions."""
+        points = columns.points.T
+        trend = Polynomials.orthonormal(Team(), points, self._data.degree)(points)
+        values = columns.data - columns.data @ trend.T @ trend
+        if not self._recipe.variance:
+            values /= self._data.spreads[:, None]
+        return replace(columns, noise=columns.noise / np.sqrt(self._unit), data=np.vstack([values, trend]))
+
     def draw(self, point: Point, seed: int) -> None:
-        columns, self._weights = sample_columns(
-            self._points, self._noise, self._data, self.metric(point), seed
-        )
-        self.sampled = len(self._weights)
         team = self._job.team
-        team.broadcast("columns")
+        sample = self._data.sample(team.broadcast(_Draw(self.metric(point), seed)))
+        assert sample is not None
+        columns, self._weights = self._normalised(sample[0]), sample[1]
+        self.sampled = len(self._weights)
         self._columns = team.deal(lambda rank: columns.part(rank, team.size))
 
     def score(self, point: Point) -> Score:
@@ -120,6 +154,8 @@ class _Search:
         return {name: float(np.log(values[name])) for name in self.bounds()}
 
     def improve(self, start: Point) -> Point:
+        from scipy.optimize import minimize
+
         names, per_column = list(start), self.sampled / self._weights.sum()
 
         def objective(x: np.ndarray) -> float:
@@ -185,26 +221,29 @@ def _lead(job: Job, search: _Search, anisotropy: bool | None, seed: int) -> Sele
     return search.result(best, stretched)
 
 
-def _follow(job: Job) -> None:
+def _follow(job: Job, data: _Data) -> None:
     team, columns = job.team, None
     while (order := team.broadcast(None)) is not None:
-        if isinstance(order, Trial):
+        if isinstance(order, _Draw):
+            data.sample(order)
+            columns = team.receive(0)
+        else:
             assert isinstance(columns, Columns)
             team.gather(columns.whiten(job, order))
-        else:
-            columns = team.receive(0)
 
 
 def select(job: Job, samples: Samples, recipe: Recipe) -> Selection:
-    """Fill in what is "auto" or None. Collective, with rank 0's samples; the same on any number of ranks."""
-    selection = None
+    """Fill in what is "auto" or None. Collective, and the same on any number of ranks."""
+    data, selection = _Data(job.team, samples, recipe.trend), None
     with job.team.together():
         if job.team.is_root:
+            anisotropy = False if samples.geographic else recipe.anisotropy
             try:
-                anisotropy = False if samples.geographic else recipe.anisotropy
-                selection = _lead(job, _Search(job, samples, recipe), anisotropy, recipe.seed)
-            finally:
+                selection = _lead(job, _Search(job, data, recipe), anisotropy, recipe.seed)
+            except HpcdualError:  # Any other exception ends the job.
                 job.team.broadcast(None)
+                raise
+            job.team.broadcast(None)
         else:
-            _follow(job)
+            _follow(job, data)
     return job.team.broadcast(selection)

@@ -1,126 +1,98 @@
-"""The values of a model on the tiles of a grid, shared out among the ranks."""
+"""The values of a function on parts of a grid."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from hpcdual.geometry.grid import Grid, Tile, tensor_points
 from hpcdual.geometry.points import bounding_box
 from hpcdual.kernels.families import metric_of, profile_of
-from hpcdual.model.public import Model
-from hpcdual.operators.field import Box, Field, grid_field, scattered_field
+from hpcdual.model.function import Function
+from hpcdual.model.grids.dealing import deal_tiles
+from hpcdual.operators.field import Division, Field
 from hpcdual.operators.multipole.costs import is_direct
 from hpcdual.parallel.job import Job
-from hpcdual.parallel.runs import split_by_cost
+from hpcdual.parallel.runs import whole
 
-TILE_EDGES = {1: 2**19, 2: 768, 3: 100}
-_POINTS_PER_SITE = 100  # What a site in a tile costs, in grid points.
+TILE_EDGES = {1: 2**19, 2: 768, 3: 100}  # Up to a million points. They are part of the stored format.
+_FEW_SITES = 40  # Fewer than an expansion has nodes.
+_MOST_SHARED_SITES = 2**17  # For direct sums, every rank gets all.
 
 
 class GridValues:
-    """The model's values on tiles. Making it is collective, with rank 0's model; calling it is not.
-
-    Rank r may ask for the tiles `shares[r]`.
-    """
+    """Making it is collective, with the `parts` that this rank will ask for; calling it is not."""
 
     def __init__(
-        self, job: Job, model: Model, grid: Grid, shares: Sequence[Sequence[Tile]], tolerance: float | None
+        self, job: Job, function: Function, grid: Grid, parts: Sequence[Tile], tolerance: float | None
     ) -> None:
-        team, self._axes = job.team, grid.axes
-        light = team.from_root(
-            lambda: replace(
-                model, points=model.points[:0], coefficients=model.coefficients[:0], regularization=0.0
-            )
-        )
-        self._model, profile = light, profile_of(light.kernel)
-        sources, accuracy = (
-            team.on_root(lambda: model._sources()),
-            team.from_root(lambda: model._field_tolerance(tolerance)),
-        )
+        team, self._function, self._axes = job.team, function, grid.axes
+        self._profile, sources = profile_of(function.kernel), function.sources()
+        n, dim = int(team.sum(len(function.points))), len(sources.points)
+        accuracy = function.field_tolerance(team, tolerance)
         self._field: Field | None = None
-        self._scaled_axes = None
-
-        def region(tiles: Sequence[Tile]) -> Box:
-            boxes = np.array([self._box(tile) for tile in tiles or [Tile((), (slice(1),) * len(grid.shape))]])
-            return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
-
-        if team.from_root(
-            lambda: (
-                len(model.points) < 40
-                or is_direct(len(model.points), grid.size, len(sources.points), accuracy)
-            )
-        ):
-            self._sources = team.broadcast(sources)
-        elif light.geographic or light.kernel.rotation is not None:
-            whole = region([tile for share in shares for tile in share])
-            self._field = scattered_field(
-                job, profile, sources, whole, grid.size, accuracy, lambda rank: region(shares[rank])
-            )
+        self._scaled_axes: list[np.ndarray] = []
+        if n < _FEW_SITES or (n <= _MOST_SHARED_SITES and is_direct(n, grid.size, dim, accuracy)):
+            self._sources = [whole(team, array, axis=1) for array in sources]
+            return
+        box = np.array(team.bounding_box(sources.points.T))
+        regions = np.array([self._box(part) for part in parts]).reshape(len(parts), 2, dim)
+        if function.geographic or function.kernel.rotation is not None:
+            targets = np.array(team.bounding_box(regions.reshape(-1, dim)))
+            division = Division.for_sheet(box, targets, grid.size, accuracy)
         else:
-            scales, centre = metric_of(light.kernel, len(grid.shape)).diagonal(), light._trend.centre
+            scales = metric_of(function.kernel, dim).diagonal()
             self._scaled_axes = [
                 (axis - middle) * scale
-                for axis, middle, scale in zip(self._axes, centre, scales, strict=True)
+                for axis, middle, scale in zip(self._axes, function.trend.centre, scales, strict=True)
             ]
-            self._field = grid_field(
-                job, profile, sources, self._scaled_axes, accuracy, lambda rank: region(shares[rank])
-            )
+            division = Division.for_grid(box, n, self._scaled_axes, accuracy)
+        self._field = Field(job, self._profile, sources, division, accuracy, regions)
 
-    def _box(self, tile: Tile) -> Box:
-        """Around the tile in the kernel's coordinates. On the sphere it bulges between the samples."""
-        samples = 65 if self._model.geographic else 2
-        corners = tensor_points([np.linspace(axis[0], axis[-1], samples) for axis in tile.cut(self._axes)])
-        low, high = bounding_box(self._model._scaled(corners.T).T)
-        margin = (high - low).max() * (0.01 if self._model.geographic else 1e-12)
-        return low - margin, high + margin
+    def _box(self, part: Tile) -> tuple[np.ndarray, np.ndarray]:
+        """Around a part in the kernel's coordinates. On the sphere it bulges between the samples."""
+        samples, margin = (65, 0.01) if self._function.geographic else (2, 1e-12)
+        corners = tensor_points([np.linspace(axis[0], axis[-1], samples) for axis in part.cut(self._axes)])
+        low, high = bounding_box(self._function.scaled(corners.T).T)
+        return low - margin * (high - low).max(), high + margin * (high - low).max()
 
-    def __call__(self, tile: Tile) -> np.ndarray:
-        """Shape (c, *tile.shape)."""
-        model = self._model
-        if self._field and self._scaled_axes and model._trend.degree < 1:
-            values = self._field.on_grid(tile.cut(self._scaled_axes)).reshape(len(model._spread), -1)
-            return (values + model._trend(np.zeros((1, len(tile.shape))))).reshape(-1, *tile.shape)
-        points = tensor_points(tile.cut(self._axes)).T
-        values = model._trend(model._positions(points))
+    def points(self, part: Tile) -> np.ndarray:
+        """Shape (m, d), with the last axis running fastest."""
+        return tensor_points(part.cut(self._axes)).T
+
+    def _kernel_part(self, part: Tile) -> np.ndarray:
+        if self._field and self._scaled_axes:
+            return self._field.on_grid(part.cut(self._scaled_axes)).reshape(len(self._function.spread), -1)
+        scaled = self._function.scaled(self.points(part))
         if self._field is None:
-            values += profile_of(model.kernel).sum(model._scaled(points), *self._sources)
-        elif self._scaled_axes:
-            values += self._field.on_grid(tile.cut(self._scaled_axes)).reshape(values.shape)
-        else:
-            order = self._field.cube.sort(scaled := model._scaled(points))[0]
-            values[:, order] += self._field.at_points(np.take(scaled, order, axis=1))
-        return values.reshape(-1, *tile.shape)
+            return self._profile.sum(scaled, *self._sources)
+        order, values = (
+            self._field.cube.sort(scaled)[0],
+            np.empty((len(self._function.spread), scaled.shape[1])),
+        )
+        values[:, order] = self._field.at_points(np.take(scaled, order, axis=1))
+        return values
+
+    def __call__(self, part: Tile) -> np.ndarray:
+        """Shape (c, *part.shape)."""
+        function = self._function
+        points = self.points(part) if function.trend.degree > 0 else np.zeros((1, function.dim))
+        return (self._kernel_part(part) + function.trend_at(points)).reshape(-1, *part.shape)
 
 
-def deal_tiles(job: Job, model: Model, grid: Grid, tiles: Sequence[Tile]) -> list[list[Tile]]:
-    """Runs of tiles of about equal cost. Collective."""
-
-    def bounds() -> np.ndarray:
-        step = -(-len(model.points) // 20_000)
-        cells = (model.points[::step] - grid.origin) / grid.spacing
-        cells = cells[np.argsort(cells[:, 0])]
-        costs = []
-        for tile in tiles:
-            low, high = np.array([[part.start, part.stop] for part in tile.region]).T
-            slab = cells[slice(*np.searchsorted(cells[:, 0], [low[0], high[0]]))]
-            costs.append(
-                np.prod(tile.shape)
-                + _POINTS_PER_SITE * step * ((slab >= low) & (slab < high)).all(axis=1).sum()
-            )
-        return split_by_cost(np.array(costs, float), job.team.size)
-
-    cuts = job.team.from_root(bounds) if job.team.size > 1 else [0, len(tiles)]
-    return [list(tiles[start:stop]) for start, stop in zip(cuts, cuts[1:], strict=False)]
+def grid_parts(job: Job, function: Function, grid: Grid, tolerance: float) -> list[tuple[Tile, np.ndarray]]:
+    """This rank's parts of a grid, each with its values (c, *part.shape). Collective."""
+    edge = min(TILE_EDGES[len(grid.shape)], -(-max(grid.shape) // min(job.threads, 4)))
+    parts = deal_tiles(job.team, grid, grid.tiles(int(job.team.min(edge))), function.points).parts
+    return list(zip(parts, job.map(GridValues(job, function, grid, parts, tolerance), parts), strict=True))
 
 
-def grid_array(job: Job, model: Model, grid: Grid, tolerance: float) -> np.ndarray:
-    """The values (c, *grid.shape) of a small grid. Collective; the model and the result are rank 0's."""
-    edge = min(TILE_EDGES[len(grid.shape)], -(-max(grid.shape) // min(job.team.size * job.threads, 4)))
-    shares = deal_tiles(job, model, grid, grid.tiles(edge))
-    parts = job.team.gather(job.map(GridValues(job, model, grid, shares, tolerance), shares[job.team.rank]))
-    values = np.empty((len(model._spread), *grid.shape) if job.team.is_root else 0)
-    for tiles, arrays in zip(shares, parts, strict=False):
-        for tile, array in zip(tiles, arrays, strict=True):
-            values[:, *tile.region] = array
+def grid_array(job: Job, function: Function, grid: Grid, tolerance: float) -> np.ndarray | None:
+    """The values (c, *grid.shape) of a small grid on rank 0, and None elsewhere. Collective."""
+    shares = job.team.gather(grid_parts(job, function, grid, tolerance))
+    if not shares:
+        return None
+    values = np.empty((len(function.spread), *grid.shape))
+    for share in shares:
+        for part, array in share:
+            values[:, *part.region] = array
     return values

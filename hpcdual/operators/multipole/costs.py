@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcdual.geometry.tree import Tree
+from hpcdual.system.trees import Census
 
 BUILDING = {1: 2e6, 2: 1e7, 3: 1e8}  # The expansions of one level, for four digits.
 _PRODUCTS = 10  # In a typical solve.
@@ -18,19 +18,20 @@ def _building(dim: int, tolerance: float) -> float:
     return BUILDING[dim] * (np.clip(-np.log10(tolerance) / 4, 1, 2.5) ** 4 if dim == 3 else 1)
 
 
-def operator_depth(tree: Tree, dim: int, tolerance: float) -> int:
+def operator_depth(census: Census, dim: int, tolerance: float) -> int:
     """The levels that repay their expansions during a solve. With 0, all sites interact directly."""
-    squares, levels = tree.size.astype(float) ** 2, np.arange(tree.level[-1] + 1)
-    in_leaves = np.bincount(tree.level, squares * (tree.children == 0))
-    within = np.bincount(tree.level, squares) + np.cumsum(in_leaves) - in_leaves  # if cut at that level
-    near = np.where(levels < 2, squares[0] / 2, within * 3 ** (dim - 1))
+    levels = np.arange(census.depth)
+    within_leaves = (
+        census.squares + np.cumsum(census.leaf_squares) - census.leaf_squares
+    )  # if cut at that level
+    near = np.where(levels < 2, census.squares[0] / 2, within_leaves * 3 ** (dim - 1))
     last = int(np.argmin(_PRODUCTS * near + _building(dim, tolerance) * np.maximum(levels - 1, 0)))
     return last + 1 if last >= 2 else 0
 
 
-def source_depth(tree: Tree, dim: int, tolerance: float) -> int:
+def source_depth(census: Census, dim: int, tolerance: float) -> int:
     """As `operator_depth`, for one evaluation: a level spares its sources the targets around them."""
-    spared = np.bincount(tree.level, tree.size) * default_leaf_size(dim, tolerance) * 3**dim
+    spared = census.sites * default_leaf_size(dim, tolerance) * 3**dim
     return int(np.count_nonzero(spared >= _building(dim, tolerance)))
 
 

@@ -12,11 +12,13 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 from scipy.linalg.blas import dtrmm, dtrmv
 
-from hpcdual.geometry.tree import Cube, Tree
+from hpcdual.geometry.tree import Cube
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.multipole import chebyshev
+from hpcdual.operators.multipole.interactions import Prices
 from hpcdual.operators.multipole.translation import Matrices, padded
 from hpcdual.parallel.job import Job
+from hpcdual.system.trees import Census
 
 _MAX_ORDER = {1: 30, 2: 30, 3: 15}
 # Shares of the tolerance, on each level. Polynomials and skeletons err on both sides of a pair and most
@@ -53,17 +55,15 @@ class Expansions:
     to_parent: dict[int, Matrices]  # by the child's level; one matrix for each corner
     reach: float
 
-    def costs(self, depth: int) -> np.ndarray:
-        """For each level, the rank and the cost of a translation in kernel evaluations; 0 without one."""
-        table = np.zeros((depth, 2))
+    def prices(self, depth: int, cube: Cube) -> Prices:
+        """For a tree of `depth` levels. A translation with k terms costs about k²/16 + k kernel values."""
+        prices = Prices(np.zeros(depth), np.zeros(depth), self.reach / cube.width)
         for level, expansion in self.levels.items():
             if level < depth:
-                sizes = expansion.far.layout[:, 1]
-                table[level] = (
-                    expansion.rank,
-                    np.mean(sizes[sizes > 0] ** 2 / 16 + sizes[sizes > 0]) if sizes.any() else 1,
-                )
-        return table
+                terms = expansion.far.layout[expansion.far.layout[:, 1] > 0, 1]
+                prices.ranks[level] = expansion.rank
+                prices.translations[level] = np.mean(terms**2 / 16 + terms) if len(terms) else 1
+        return prices
 
 
 def far_offsets(dim: int) -> np.ndarray:
@@ -77,10 +77,10 @@ def offset_codes(offsets: np.ndarray) -> np.ndarray:
     return 2 * np.abs(number) + (number < 0)
 
 
-def _far_source_counts(tree: Tree, dim: int, depth: int) -> np.ndarray:
+def _far_source_counts(census: Census, dim: int, depth: int) -> np.ndarray:
     """About how many sources a site meets in the far field of each level."""
-    n, far_counts = float(tree.size[0]), np.zeros(depth)
-    mates = np.bincount(tree.level, tree.size.astype(float) ** 2) / n
+    n, far_counts = census.sites[0], np.zeros(depth)
+    mates = census.squares / n
     for level in range(2, depth):
         seen = mates[level] * (6**dim - 3**dim) / 2 if level < len(mates) else 0.0
         far_counts[level] = min(max(seen, far_counts[level - 1] / 2**dim, 4.0), n)
@@ -197,13 +197,12 @@ def _to_parent(child: Expansion, parent: Expansion, width: float) -> Matrices:
 
 
 def build_expansions(
-    job: Job, profile: Profile, cube: Cube, sources: Tree | None, depth: int, tolerance: float
+    job: Job, profile: Profile, cube: Cube, sources: Census, depth: int, tolerance: float
 ) -> Expansions:
-    """For the levels below `depth`. Collective: the ranks share the levels; rank 0 gives the last three."""
+    """For the levels below `depth`. Collective: the ranks share the levels."""
 
     def plan() -> tuple[np.ndarray, float, float]:
-        assert sources is not None
-        far_counts, n = _far_source_counts(sources, cube.dim, depth), float(sources.size[0])
+        far_counts, n = _far_source_counts(sources, cube.dim, depth), sources.sites[0]
         reach = profile.reach(_REACH_SHARE * tolerance / np.sqrt(n))
         # Only the sources a little beyond the reach count, and those of one level outnumber them.
         level = int(np.floor(np.log2(cube.width / reach)))

@@ -31,7 +31,8 @@ class Hierarchy:
         own = own or slice(0, self.n_points)
         first = np.maximum(tree.start, own.start)
         self._ranges = np.column_stack([first, np.minimum(tree.start + tree.size, own.stop) - first])
-        self._centres = cube.corner + (tree.cell[:, :dim] + 0.5) * (cube.width / 2.0**tree.level)[:, None]
+        self._centres = cube.centres(tree)
+        self.holds_own_points = self._ranges[:, 1] > 0
 
         self.boxes = {
             level: slice(*np.searchsorted(tree.level, [level, level + 1])) for level in expansions.levels
@@ -62,7 +63,7 @@ class Hierarchy:
         return vector[:, start : start + count * rank].reshape(len(vector), count, rank)
 
     def _own_boxes(self, level: int) -> np.ndarray:
-        return self.boxes[level].start + np.flatnonzero(self._ranges[self.boxes[level], 1] > 0)
+        return self.boxes[level].start + np.flatnonzero(self.holds_own_points[self.boxes[level]])
 
     def _family(self, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows of a level's boxes, the rows of their parents, and their corners in them."""
@@ -116,6 +117,13 @@ class Hierarchy:
                 self.level(vector, level), self.level(vector, level - 1), strict=True
             ):
                 translation(job, children, parents)
+
+    def expanded(self, job: Job, weights: np.ndarray) -> np.ndarray:
+        """The vector with these weights (c, points) and their expansions."""
+        vector = self.zeros(len(weights))
+        vector[:, : self.n_points] = weights
+        self.upward(job, vector)
+        return vector
 
     def to_leaves(self, job: Job, vector: np.ndarray) -> None:
         """Add the field at each skeleton to those of its descendants."""

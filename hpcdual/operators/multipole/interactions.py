@@ -1,11 +1,17 @@
-"""Which cells interact, and how: the lists that cover every pair of points exactly once."""
+"""Which cells interact, and how: the lists that cover every pair of points exactly once.
+
+Both trees are descended a level at a time, so a distributed tree can grow as the descent needs it.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcdual.geometry.tree import Tree
-from hpcdual.native.jit import jit
+from hpcdual.native.jit import inline, jit
+
+_OUT_OF_REACH, _NEAR, _FAR, _SPLIT = range(4)
+_MOST_OFFSET = 3  # Cells. Of the children of neighbours, for which there are translations.
 
 
 class Interactions(NamedTuple):
@@ -18,60 +24,86 @@ class Interactions(NamedTuple):
     near: np.ndarray
     far: np.ndarray
 
+    @classmethod
+    def join(cls, parts: list["Interactions"]) -> "Interactions":
+        return cls(*(np.concatenate(lists) for lists in zip(*parts, strict=True)))
 
-def find_interactions(targets: Tree, sources: Tree | None, costs: np.ndarray, reach: float) -> Interactions:
-    """Descend both trees, and let each separated pair take its cheapest way.
 
-    Without `sources` the tree meets itself, each pair is listed once and stands for both directions.
-    `costs` is `Expansions.costs`, and `reach` is in widths of the root.
+class Prices(NamedTuple):
+    """For each level, the rank of its expansions or 0, and the cost of a translation in kernel values.
+
+    Cells further apart than `reach`, in widths of the root, do not interact.
     """
-    stack = np.zeros((64 * 64, 2), np.int64)
-    near: list[np.ndarray] = []
-    far: list[np.ndarray] = []
-    state = np.array([1, 0, 0])
-    while state[0]:
-        lists = np.empty((2, 2**18, 2), np.int32)
-        _descend(targets, sources or targets, sources is None, costs, reach, stack, state, *lists)
-        near.append(lists[0, : state[1]])
-        far.append(lists[1, : state[2]])
-    return Interactions(np.concatenate(near), np.concatenate(far))
+
+    ranks: np.ndarray
+    translations: np.ndarray
+    reach: float
+
+
+def root_pair() -> np.ndarray:
+    return np.zeros((1, 2), np.int32)
+
+
+def settle(
+    targets: Tree, sources: Tree | None, pairs: np.ndarray, prices: Prices
+) -> tuple[Interactions, np.ndarray]:
+    """Let each separated pair of boxes take its cheapest way. Also returns the pairs that must be split.
+
+    Without `sources` the tree meets itself, and each pair stands for both directions.
+    """
+    kinds, settled = np.empty(len(pairs), np.int8), pairs.copy()
+    _settle(targets, sources or targets, sources is None, prices, settled, kinds)
+    near, far, to_split = (np.compress(kinds == kind, settled, axis=0) for kind in (_NEAR, _FAR, _SPLIT))
+    return Interactions(near, far), to_split
+
+
+def offspring(targets: Tree, sources: Tree | None, pairs: np.ndarray) -> np.ndarray:
+    """The pairs of their children. A leaf stands for itself."""
+    other = sources or targets
+    most = np.maximum(targets.children[pairs[:, 0]], 1) @ np.maximum(other.children[pairs[:, 1]], 1)
+    result = np.empty((most, 2), np.int32)
+    return result[: _offspring(targets, other, sources is None, pairs, result)]
+
+
+def find_interactions(targets: Tree, sources: Tree | None, prices: Prices) -> Interactions:
+    """For trees that are complete."""
+    pairs, parts = root_pair(), []
+    while len(pairs):
+        settled, to_split = settle(targets, sources, pairs, prices)
+        parts.append(settled)
+        pairs = offspring(targets, sources, to_split)
+    return Interactions.join(parts)
+
+
+@inline
+def _separation(targets: Tree, a: int, sources: Tree, b: int, level: int) -> tuple[float, int]:
+    """In cells of `level`: the squared gap between two boxes, and the largest offset along an axis."""
+    width_a, width_b = 1 << (level - targets.level[a]), 1 << (level - sources.level[b])
+    gap, offset = 0.0, 0
+    for axis in range(3):
+        x, y = targets.cell[a, axis] * width_a, sources.cell[b, axis] * width_b
+        gap += float(max(x - y - width_b, y - x - width_a, 0)) ** 2
+        offset = max(offset, abs(x - y))
+    return gap, offset
 
 
 @jit
-def _descend(
-    targets: Tree,
-    sources: Tree,
-    mutual: bool,
-    costs: np.ndarray,
-    reach: float,
-    stack: np.ndarray,
-    state: np.ndarray,
-    near: np.ndarray,
-    far: np.ndarray,
+def _settle(
+    targets: Tree, sources: Tree, mutual: bool, prices: Prices, pairs: np.ndarray, kinds: np.ndarray
 ) -> None:
-    """Runs until the stack is empty or a list is full. `state`: their three lengths."""
-    depth, n_near, n_far = state[0], 0, 0
-    while depth and n_near < len(near) and n_far < len(far):
-        depth -= 1
-        a, b = stack[depth, 0], stack[depth, 1]
+    """The near pairs become pairs of parts."""
+    for k in range(len(pairs)):
+        a, b = pairs[k, 0], pairs[k, 1]
         level_a, level_b = targets.level[a], sources.level[b]
         level = max(level_a, level_b)
-        size_a, size_b = 1 << (level - level_a), 1 << (level - level_b)
-        gap, offset = 0.0, 0
-        for axis in range(3):
-            x, y = targets.cell[a, axis] * size_a, sources.cell[b, axis] * size_b
-            gap += float(max(x - y - size_b, y - x - size_a, 0)) ** 2
-            offset = max(offset, abs(x - y))
-        if gap > (reach * (1 << level)) ** 2:
+        gap, offset = _separation(targets, a, sources, b, level)
+        if gap > (prices.reach * (1 << level)) ** 2:
+            kinds[k] = _OUT_OF_REACH
             continue
-        rank = costs[level, 0]
-        if (gap == 0 or (rank == 0 and costs[-1, 0] > 0)) and targets.children[a] + sources.children[b] > 0:
-            first_a = targets.first_child[a] if targets.children[a] else a
-            first_b = sources.first_child[b] if sources.children[b] else b
-            for i in range(first_a, first_a + max(targets.children[a], 1)):
-                for j in range(i if mutual and a == b else first_b, first_b + max(sources.children[b], 1)):
-                    stack[depth, 0], stack[depth, 1] = i, j
-                    depth += 1
+        rank = prices.ranks[level]
+        expands_further_down = rank == 0 and prices.ranks[-1] > 0
+        if (gap == 0 or expands_further_down) and targets.children[a] + sources.children[b] > 0:
+            kinds[k] = _SPLIT
             continue
         n_a, n_b = float(targets.size[a]), float(sources.size[b])
         part_a, part_b = 2 * a, 2 * b
@@ -79,9 +111,9 @@ def _descend(
             through_a = rank * n_b if level_a == level else np.inf
             through_b = rank * n_a if level_b == level else np.inf
             best = min(n_a * n_b, min(through_a, through_b))
-            if level_a == level_b and offset <= 3 and costs[level, 1] * (1 + mutual) < best:
-                far[n_far, 0], far[n_far, 1] = a, b
-                n_far += 1
+            translation = prices.translations[level] * (2 if mutual else 1)
+            if level_a == level_b and offset <= _MOST_OFFSET and translation < best:
+                kinds[k] = _FAR
                 continue
             if level_a == level_b and rank * rank < best:  # Only below a level without expansions.
                 part_a, part_b, n_a, n_b = part_a + 1, part_b + 1, rank, rank
@@ -91,6 +123,18 @@ def _descend(
                 part_b, n_b = part_b + 1, rank
         if mutual and n_b > n_a:  # The second part is copied for each pair, so it should be the smaller.
             part_a, part_b = part_b, part_a
-        near[n_near, 0], near[n_near, 1] = part_a, part_b
-        n_near += 1
-    state[0], state[1], state[2] = depth, n_near, n_far
+        kinds[k], pairs[k, 0], pairs[k, 1] = _NEAR, part_a, part_b
+
+
+@jit
+def _offspring(targets: Tree, sources: Tree, mutual: bool, pairs: np.ndarray, out: np.ndarray) -> int:
+    count = 0
+    for k in range(len(pairs)):
+        a, b = pairs[k, 0], pairs[k, 1]
+        first_a = targets.first_child[a] if targets.children[a] else a
+        first_b = sources.first_child[b] if sources.children[b] else b
+        for i in range(first_a, first_a + max(targets.children[a], 1)):
+            for j in range(i if mutual and a == b else first_b, first_b + max(sources.children[b], 1)):
+                out[count, 0], out[count, 1] = i, j
+                count += 1
+    return count

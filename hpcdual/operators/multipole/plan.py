@@ -1,69 +1,63 @@
-"""Dealing the pairs of cells to the ranks."""
+"""Each rank's pairs of cells. It lists them itself, on as much of the tree as they touch."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcdual.geometry.tree import Tree, concatenate_ranges, level_bounds
-from hpcdual.operators.multipole.expansion import Expansions
-from hpcdual.operators.multipole.interactions import Interactions, find_interactions
-from hpcdual.operators.multipole.translation import group_by
-from hpcdual.parallel.runs import split_by_cost
+from hpcdual.geometry.tree import Tree, concatenate_ranges, select_boxes
+from hpcdual.operators.multipole.interactions import Interactions, Prices, offspring, root_pair, settle
+from hpcdual.parallel.runs import Runs
 from hpcdual.system.sites import Sites
+from hpcdual.system.trees import meets, start_tree
+
+_PAIR_OVERHEAD = 4  # Copying a part for a pair costs as much as so many more rows of kernel values.
 
 
 @dataclass(frozen=True)
 class Share:
-    """One rank's work, in its own numbering of boxes and sites."""
+    """One rank's work, in its own numbering of boxes and sites.
+
+    `sites` are the tree positions that `tree` counts in, and `starts` are those at which its boxes start.
+    `expanded` marks the boxes whose expansions it needs.
+    """
 
     tree: Tree
-    boxes: np.ndarray
+    starts: np.ndarray
+    expanded: np.ndarray
     sites: np.ndarray
     interactions: Interactions
 
 
-class Plan:
-    """Rank 0's division of the pairs: runs in tree order of equal cost, for near and far field apart.
+def _list_pairs(
+    sites: Sites, leaf_size: int, prices: Prices, near_runs: Runs, far_runs: Runs
+) -> tuple[Tree, Interactions]:
+    """The pairs whose first box starts in this rank's run, and a tree that also holds its own sites."""
+    depth = len(prices.ranks)
+    growing, pairs, parts = start_tree(sites, leaf_size, depth), root_pair(), []
+    for level in range(depth):
+        tree = growing.tree
+        relevant = meets(tree, sites.runs) | meets(tree, near_runs) | meets(tree, far_runs)
+        if sites.team.size > 1:
+            pairs = np.compress(relevant[pairs[:, 0]] | relevant[pairs[:, 1]], pairs, axis=0)
+        children = np.append(tree.children[: growing.first_of_finest], growing.divisible)
+        settled, to_split = settle(tree._replace(children=children), None, pairs, prices)
+        near = np.compress(near_runs.holds(tree.start)[settled.near[:, 0] >> 1], settled.near, axis=0)
+        far = np.compress(far_runs.holds(tree.start)[settled.far[:, 0]], settled.far, axis=0)
+        parts.append(Interactions(near, far))
+        if level + 1 < depth:
+            chosen = meets(tree, sites.runs)
+            chosen[to_split] = True
+            growing.split(chosen[growing.first_of_finest :] & growing.divisible)
+            pairs = offspring(growing.tree, None, to_split)
+    return growing.tree, Interactions.join(parts)
 
-    `most_rank` is for an operator that compresses the blocks of the near list.
-    """
 
-    def __init__(self, sites: Sites, tree: Tree, expansions: Expansions, most_rank: float = np.inf) -> None:
-        self._sites, self._tree, self._stops = sites, tree, tree.start + tree.size
-        costs = expansions.costs(tree.level[-1] + 1)
-        near, far = find_interactions(tree, None, costs, expansions.reach / sites.cube.width)
-        sizes = np.column_stack([tree.size, costs[tree.level, 0]]).ravel()
-        longer, shorter = sizes[near[:, 0]], sizes[near[:, 1]]
-        self._near = self._split(near, near[:, 0] >> 1, (longer + 4) * np.minimum(shorter, most_rank))
-        self._far = self._split(far, far[:, 0], costs[:, 1][tree.level][far[:, 0]])
-
-    def _split(self, pairs: np.ndarray, boxes: np.ndarray, costs: np.ndarray) -> list[np.ndarray]:
-        size, n_boxes = self._sites.team.size, len(self._tree.start)
-        if size == 1:
-            return [pairs]
-        in_order = np.argsort(self._tree.start, kind="stable")
-        bounds = split_by_cost(np.bincount(boxes, costs, n_boxes)[in_order], size)
-        ranks = np.empty(n_boxes, np.int64)
-        ranks[in_order] = np.repeat(np.arange(size), np.diff(bounds))
-        offsets, order = group_by(ranks[boxes], size)
-        return np.split(np.take(pairs, order, axis=0), offsets[1:-1])
-
-    def share(self, rank: int) -> Share:
-        tree, own, near, far = self._tree, self._sites.share(rank), self._near[rank], self._far[rank]
-        parts, needed = np.zeros((len(tree.start), 2), bool), np.zeros(len(tree.start), bool)
-        parts.ravel()[near] = needed[far] = needed[near >> 1] = True
-        for first, last in itertools.pairwise(level_bounds(tree)):
-            start = np.searchsorted(self._stops[first:last], own.start, "right")
-            needed[first + start : first + np.searchsorted(tree.start[first:last], own.stop)] = True
-        boxes, number = np.flatnonzero(needed), np.zeros(len(needed), np.int32)
-        number[boxes], direct = np.arange(len(boxes)), boxes[parts[boxes, 0]]
-        starts, stops = np.append(tree.start[direct], own.start), np.append(self._stops[direct], own.stop)
-        sites = _union(starts, stops)
-        local = Tree(*(column[boxes] for column in tree))
-        first, last = np.searchsorted(sites, [local.start, local.start + local.size])
-        local = local._replace(start=first, size=last - first, parent=number[local.parent])
-        return Share(local, boxes, sites, Interactions(2 * number[near >> 1] + (near & 1), number[far]))
+def _balanced(sites: Sites, tree: Tree, boxes: np.ndarray, costs: np.ndarray) -> Runs:
+    """Runs of equal cost, from that of the pairs whose first `boxes` start among the own sites."""
+    totals = np.bincount(boxes, costs, len(tree.start))
+    costly = np.flatnonzero(totals)
+    costly = costly[np.argsort(tree.start[costly], kind="stable")]
+    return sites.runs.balanced(totals[costly], tree.start[costly])
 
 
 def _union(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -71,3 +65,34 @@ def _union(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     stops = np.maximum.accumulate(stops[order])
     starts = np.maximum(starts[order], np.concatenate([[0], stops[:-1]]))
     return concatenate_ranges(starts, stops - starts)
+
+
+def _renumbered(sites: Sites, tree: Tree, interactions: Interactions) -> Share:
+    near, far = interactions
+    parts = np.zeros((len(tree.start), 2), bool)
+    parts.ravel()[near] = True
+    direct, expanded = parts[:, 0], parts[:, 1] | meets(tree, sites.runs)
+    expanded[far] = True
+    needed, stops = direct | expanded, tree.start + tree.size
+    positions = _union(np.append(tree.start[direct], sites.first), np.append(stops[direct], sites.runs.stop))
+    first, last = np.searchsorted(positions, [tree.start[needed], stops[needed]])
+    local = select_boxes(tree, needed)._replace(start=first, size=last - first)
+    number = (np.cumsum(needed) - 1).astype(np.int32)
+    renumbered = Interactions(2 * number[near >> 1] + (near & 1), number[far])
+    return Share(local, tree.start[needed], expanded[needed], positions, renumbered)
+
+
+def deal_pairs(sites: Sites, leaf_size: int, prices: Prices, most_rank: float = np.inf) -> Share:
+    """Runs in tree order of equal cost, for the near and the far field apart. Collective.
+
+    The tree has as many levels as `prices`. `most_rank` is for an operator that compresses its near blocks.
+    """
+    tree, pairs = _list_pairs(sites, leaf_size, prices, sites.runs, sites.runs)
+    if sites.team.size > 1:  # That told the costs.
+        sizes = np.column_stack([tree.size, prices.ranks[tree.level]]).ravel()
+        longer, shorter = sizes[pairs.near[:, 0]], sizes[pairs.near[:, 1]]
+        near_costs = (longer + _PAIR_OVERHEAD) * np.minimum(shorter, most_rank)
+        near_runs = _balanced(sites, tree, pairs.near[:, 0] >> 1, near_costs)
+        far_runs = _balanced(sites, tree, pairs.far[:, 0], prices.translations[tree.level][pairs.far[:, 0]])
+        tree, pairs = _list_pairs(sites, leaf_size, prices, near_runs, far_runs)
+    return _renumbered(sites, tree, pairs)
