@@ -63,7 +63,7 @@ def test_a_living_job_on_another_host_keeps_its_lock(project, monkeypatch):
         assert project.run() == 2
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.thorough)])
 def test_a_job_that_loses_its_lock_ends_and_leaves_the_new_one(project, ranks):
     path = project.output / lock.NAME
     done = launch(ranks, "-c", ROBBED, path, ELSEWHERE, "run", project.write())

@@ -103,7 +103,7 @@ def test_a_launcher_that_does_not_match_exits_2_unless_one_process_is_meant(proj
     np.testing.assert_allclose(project.predictions[:, 2], project.expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.thorough), 2])
 def test_ctrl_c_stops_without_a_traceback(project, ranks):
     endless = {"rtol": 1e-300, "max_iterations": 10**9}
     config = project.write(data={"uniform": {"n": 3000}}, trend="none", preconditioner="none", solver=endless)
