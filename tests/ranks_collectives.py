@@ -1,10 +1,13 @@
 """Run by test_ranks.py under mpirun: each collective against its serial meaning."""
 
+from unittest import mock
+
 import numpy as np
 
 from hpcdual.io.files import fingerprint
 from hpcdual.io.identity import Identity, Spread
 from hpcdual.parallel import wire
+from hpcdual.parallel.host import Host
 from hpcdual.parallel.launch import world
 from hpcdual.parallel.runs import Route, Runs, Sorting, whole
 from hpcdual.parallel.team import Team
@@ -53,9 +56,22 @@ def identities(team, random):
     assert spread.current != Identity(Team(), Spread(swapped), Spread(table.T, 1), "x").current
 
 
+def sharing(team, random):
+    """Ranks 0 and 1 pretend to be on one host, and the others on another."""
+    with mock.patch("socket.gethostname", lambda: str(min(team.rank // 2, 1))):
+        host = Host(team)
+    table = host.zeros(team.size)
+    table[team.rank] = team.rank + 1
+    team.sum(0)
+    expected = [rank + 1 if (rank < 2) == (team.rank < 2) else 0 for rank in range(team.size)]
+    assert table.tolist() == expected == host.sum((team.rank + 1) * np.eye(team.size)[team.rank]).tolist()
+    with mock.patch("os.path.realpath", str):  # No rank can see another's files.
+        assert Host(team).ranks == [team.rank]
+
+
 if __name__ == "__main__":
     team = Team(world())
     with team.guard():
         for wire.CHUNK_BYTES in (2**30, 4096):
-            for check in (sorting, messages, balancing, identities):
+            for check in (sorting, messages, balancing, identities, sharing):
                 check(team, np.random.default_rng(wire.CHUNK_BYTES))

@@ -81,12 +81,12 @@ def plain_fit(points, values, kernel, regularization=1e-3, **options):
 
 def without_top_level():
     """Within it, the cells of level 2 count as too large to expand."""
-    build = expansion._expansion
+    build = expansion.find_skeleton
 
     def all_but_the_top(profile, dim, width, far_counts, *accuracy):
         return build(profile, dim, width, far_counts, *accuracy) if len(far_counts) > 3 else None
 
-    return mock.patch.object(expansion, "_expansion", all_but_the_top)
+    return mock.patch.object(expansion, "find_skeleton", all_but_the_top)
 
 
 def mpi_command(ranks):

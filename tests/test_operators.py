@@ -9,7 +9,7 @@ from hpcdual.kernels.families import profile_of, scaled_for
 from hpcdual.operators.aca import HierarchicalMatrix
 from hpcdual.operators.dense import exact_rows
 from hpcdual.operators.fmm import FastMultipole
-from hpcdual.operators.multipole import expansion
+from hpcdual.operators.multipole import skeleton
 from hpcdual.system.sites import Sites
 
 KERNELS = [hpcdual.Matern(0.5, 0.1), hpcdual.Matern(1.0, 1.0), hpcdual.Gaussian(0.05)]
@@ -60,7 +60,7 @@ def test_a_kernel_that_is_one_everywhere_sums_the_weights(job, make, dim):
 
 
 def test_cells_too_large_to_expand_give_way_to_their_children(job, always_fast, monkeypatch):
-    monkeypatch.setitem(expansion._MAX_ORDER, 2, 10)
+    monkeypatch.setitem(skeleton._MAX_ORDER, 2, 10)
     kernel, rows = hpcdual.Gaussian(0.07), np.arange(0, 30_000, 100)
     sites = Sites(job.team, scaled_for(kernel, uniform(30_000, 2)))
     operator, x = FastMultipole(job, sites, profile_of(kernel), 1e-6), sites.random(0)

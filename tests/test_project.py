@@ -1,6 +1,7 @@
 """The layers, and the examples in the manual."""
 
 import ast
+import graphlib
 import re
 
 import pytest
@@ -14,21 +15,78 @@ LAYERS = [
     "errors native kernels geometry io parallel system",
     "footprints samplets operators solvers",
     "model fitting surface bases studies",
-    "api config tasks report cli __init__ __main__",
+    "api config tasks report cli __main__",
 ]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+def imports():
+    """For each module, the modules that it imports: also inside functions, and for types."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "hpcdual").rglob("*.py")
+    }
+    graph = {module: set() for module in modules}
+    for module, path in modules.items():
+        pending = [ast.parse(path.read_text())]
+        while pending:
+            node = pending.pop()
+            if isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[module] |= {name if name in modules else node.module for name in names}
+            elif not (module == "hpcdual" and isinstance(node, ast.If)):  # Its names load on first use.
+                pending += ast.iter_child_nodes(node)
+    return graph
+
+
+def folder(module):
+    return f"{module}.".split(".")[1]
+
+
+def test_no_module_lies_loose():
+    loose = {path.stem for path in (ROOT / "hpcdual").glob("*.py")}
+    assert loose == {"__init__", "__main__", "cli", "errors"}
+
+
 def test_imports_run_down_the_layers():
-    layer = {name: number for number, names in enumerate(LAYERS) for name in names.split()}
-    for path in (ROOT / "hpcdual").rglob("*.py"):
-        own = path.relative_to(ROOT / "hpcdual").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for alias in node.names:
-                    package, part, *_ = f"{getattr(node, 'module', '')}.{alias.name}.".lstrip(".").split(".")
-                    assert package != "hpcdual" or layer.get(part, 0) <= layer[own], f"{path} imports {part}"
-                    assert package != "mpi4py" or own == "parallel", path
+    layer = {name: number for number, names in enumerate(LAYERS) for name in names.split()} | {"": 0}
+    for module, imported in imports().items():
+        for name in imported:
+            package = name.split(".")[0]
+            assert package != "hpcdual" or layer[folder(name)] <= layer[folder(module)], (module, name)
+            assert package != "mpi4py" or folder(module) == "parallel", module
+
+
+@pytest.mark.parametrize("unit", [str, folder], ids=["modules", "folders"])
+def test_imports_form_no_cycle(unit):
+    sorter = graphlib.TopologicalSorter()
+    for module, imported in imports().items():
+        sorter.add(
+            unit(module), *{unit(name) for name in imported if name.startswith("hpcdual")} - {unit(module)}
+        )
+    assert len(list(sorter.static_order())) > 15
+
+
+def test_no_module_reaches_into_the_private_members_of_another():
+    for path in set(ROOT.glob("hpcdual/**/*.py")) - set(
+        ROOT.glob("hpcdual/native/*.py")
+    ):  # That wraps Numba.
+        text = path.read_text()
+        for name in set(re.findall(r"(?<!\bself)(?<!\bcls)\.(_[a-z]\w*)", text)) - {
+            "_replace",
+            "_asdict",
+            "_fields",
+            "_exit",
+        }:
+            assert re.search(rf"(self\.|def |\n +){name}\b", text), f"{path} uses {name}"
+
+
+def test_the_architecture_page_names_every_folder():
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    rows = re.findall(r"(?m)^\| (?:Ground|Methods|Model|Front) \| `(\w+)/`", text)
+    assert sorted(rows) == sorted(path.parent.name for path in ROOT.glob("hpcdual/*/__init__.py"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

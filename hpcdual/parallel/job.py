@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
+
 from hpcdual.errors import Interrupted
+from hpcdual.parallel.host import Host
 from hpcdual.parallel.launch import Resources
 from hpcdual.parallel.stages import Stages
 from hpcdual.parallel.team import Team
@@ -56,6 +59,7 @@ class Job:
         self.work_in_use: list[str] = []  # The fingerprints of the stored pieces that this job relies on.
         self.stop_requested = False
         self._stage: str | None = None
+        self._turns = 0
 
     def alone(self) -> "Job":
         """This rank as a job of its own. Not collective."""
@@ -84,6 +88,19 @@ class Job:
             return list(pool.map(function, items))
         finally:
             pool.shutdown(cancel_futures=True)
+
+    @functools.cached_property
+    def host(self) -> Host:
+        """Collective on first use."""
+        return Host(self.team)
+
+    def take_turns(self, count: int) -> np.ndarray:
+        """A rank for each of some pieces of work, going on round the ranks from the last call. All must call.
+
+        The round starts at the end, since rank 0 has chores of its own.
+        """
+        self._turns += count
+        return -np.arange(self._turns - count + 1, self._turns + 1) % self.team.size
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

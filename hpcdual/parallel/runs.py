@@ -97,7 +97,7 @@ class Runs:
     def balanced(self, costs: np.ndarray, items: np.ndarray | None = None) -> "Runs":
         """Runs of almost equal cost, from that of the own items, or of some of them in ascending order."""
         team, items = self.team, self.numbers if items is None else items
-        totals = np.array(team.all_gather(float(np.sum(costs))))
+        totals = team.concatenate(np.array([np.sum(costs)], float))
         middles = totals[: team.rank].sum() + np.cumsum(costs) - costs / 2
         beyond = np.searchsorted(middles, totals.sum() * np.arange(1, team.size) / team.size, side="right")
         cuts = team.min(np.append(items, self.n)[beyond], np.int64)
@@ -117,7 +117,9 @@ class Runs:
 
 def whole(team: Team, array: np.ndarray, axis: int = 0) -> np.ndarray:
     """All of a distributed array on every rank: for small arrays, and for the Python API's results."""
-    return array if team.size == 1 else np.concatenate(team.all_gather(array), axis=axis)
+    if team.size == 1:
+        return array
+    return np.ascontiguousarray(np.moveaxis(team.concatenate(np.moveaxis(array, axis, 0)), 0, axis))
 
 
 def sorted_cuts(team: Team, keys: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -60,6 +60,7 @@ class Stages:
         """Collective."""
         meter, before = self._team.meter, self._counters()
         steps: list[float] = []
+        wide_steps = meter.wide_steps
         meter.steps = steps
         meter.end_step()
         try:
@@ -68,7 +69,8 @@ class Stages:
         finally:
             meter.steps = None
         own = {key: value - before[key] for key, value in self._counters().items()}
-        path = critical_path(self._team, steps[1:])
+        wide_steps = meter.wide_steps - wide_steps
+        path = critical_path(self._team, steps[1:]) | {"wide_steps": wide_steps}
         if everyone := self._team.gather(own | {"peak_memory_bytes": peak_memory()}):
             self._add(name, {key: np.array([rank[key] for rank in everyone]) for key in everyone[0]}, path)
 

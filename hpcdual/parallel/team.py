@@ -5,6 +5,7 @@ and the same calls return at once.
 """
 
 import contextlib
+import itertools
 import pickle
 import sys
 import time
@@ -120,7 +121,20 @@ class Team:
         if self.size == 1:
             return [value]
         content, wire = pickle.dumps(value, 5), self._collectively()
-        return [pickle.loads(part.data) for part in wire.gather(content, wire.lengths(len(content)), root)]
+        lengths = wire.lengths(len(content))
+        contents = wire.gather(content, lengths, root).data
+        bounds = itertools.pairwise([0, *np.cumsum(lengths).tolist()])
+        return [pickle.loads(contents[start:stop]) for start, stop in bounds] if len(contents) else []
+
+    def concatenate(self, rows: np.ndarray) -> np.ndarray:
+        """All ranks' rows, of one type and width, on every rank. Unlike `all_gather`, it unpacks nothing."""
+        if self.size == 1:
+            return rows
+        content, wire = np.ascontiguousarray(rows).reshape(-1).view(np.uint8), self._collectively()
+        counts, width = wire.lengths(len(rows)), rows.itemsize * int(np.prod(rows.shape[1:]))
+        return (
+            wire.gather(content, counts * width, None).view(rows.dtype).reshape(counts.sum(), *rows.shape[1:])
+        )
 
     def gather(self, value: T, to: int = 0) -> list[T]:
         """Every rank's value on rank `to`, in the order of the ranks, and an empty list elsewhere."""

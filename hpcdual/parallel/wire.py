@@ -39,6 +39,7 @@ class Meter:
 
     def __init__(self) -> None:
         self.bytes_sent = self.messages_sent = 0
+        self.wide_steps = 0  # Collective calls with an entry for every rank.
         self.seconds_waiting = self.cpu_waiting = 0.0
         self.steps: list[float] | None = None
         self._step_began = 0.0
@@ -138,6 +139,7 @@ class Wire:
 
     def transpose(self, counts: np.ndarray) -> np.ndarray:
         result = np.empty_like(counts)
+        self._meter.wide_steps += 1
         self._wait([self._comm.Ialltoall(counts, result)])
         self._meter.count(counts.nbytes)
         return result
@@ -145,15 +147,15 @@ class Wire:
     def lengths(self, length: int) -> np.ndarray:
         """Every rank's."""
         result = np.empty(self.size, np.int64)
+        self._meter.wide_steps += 1
         self._wait([self._comm.Iallgather(np.array([length], np.int64), result)])
         self._meter.count(8)
         return result
 
-    def gather(self, content: bytes, lengths: np.ndarray, root: int | None) -> list[np.ndarray]:
-        """Every rank's content on `root`, or for None on all ranks."""
+    def gather(self, content: Any, lengths: np.ndarray, root: int | None) -> np.ndarray:
+        """Every rank's bytes, one after the other, on `root`, or for None on all ranks."""
         receives = root in (None, self.rank)
         whole = np.empty(lengths.sum() if receives else 0, np.uint8)
-        parts = np.split(whole, np.cumsum(lengths)[:-1]) if receives else []
         if lengths.sum() <= CHUNK_BYTES:
             into = [whole, lengths.tolist(), self._mpi.BYTE] if receives else None
             own = [content, self._mpi.BYTE]
@@ -163,8 +165,9 @@ class Wire:
             self._meter.count(len(content))
         else:
             receivers = range(self.size) if root is None else [root]
+            parts = np.split(whole, np.cumsum(lengths)[:-1]) if receives else []
             self.transfer(dict.fromkeys(receivers, content), dict(enumerate(parts)), _PIECES)
-        return parts
+        return whole
 
     def all_to_all(
         self, outgoing: np.ndarray, sent: np.ndarray, incoming: np.ndarray, received: np.ndarray, most: int

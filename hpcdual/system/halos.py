@@ -52,23 +52,24 @@ class Halos:
         self._sites = sites
         self._order = np.zeros(sites.n_own, np.int64) if elimination_order is None else elimination_order
         if sites.team.size > 1:
-            parts = [part for part in sites.team.all_gather(self._outline()) if part]
-            self._starts, self._shared, *boxes = (
-                np.concatenate(arrays) for arrays in zip(*parts, strict=True)
-            )
-            self._sizes, self._tree = Boxes(*boxes).size, BoxTree(Boxes(*boxes))
+            self._share_outline()
 
-    def _outline(self) -> tuple[np.ndarray, ...]:
-        """Where this rank's boxes start, its earliest sites, and the boxes."""
-        sites, order = self._sites, self._order
-        if not sites.n_own:
-            return ()
+    def _share_outline(self) -> None:
+        sites, order, join = self._sites, self._order, self._sites.team.concatenate
         starts, low, high = outline(
             sites.points, sites.keys, max(sites.n_own // _BOXES_A_RANK, _SMALLEST_BOX)
         )
-        earliest = np.sort(np.argpartition(order, min(_SHARED_SITES, sites.n_own - 1))[:_SHARED_SITES])
-        boxes = Boxes(low, high, np.diff(starts, append=sites.n_own), np.minimum.reduceat(order, starts))
-        return sites.first + starts, sites.first + earliest, *boxes
+        earliest = np.minimum.reduceat(order, starts) if sites.n_own else order
+        self._starts, earliest = join(np.column_stack([sites.first + starts, earliest])).T.copy()
+        self._sizes = np.diff(self._starts, append=sites.n)
+        low, high = np.hsplit(join(np.hstack([low, high])), 2)
+        self._tree = BoxTree(Boxes(low, high, self._sizes, earliest))
+
+    def _earliest_of_each_rank(self) -> np.ndarray:
+        own = np.arange(self._sites.n_own)
+        if len(own) > _SHARED_SITES:
+            own = np.sort(np.argpartition(self._order, _SHARED_SITES)[:_SHARED_SITES])
+        return self._sites.team.concatenate(self._sites.first + own)
 
     def at(self, positions: np.ndarray) -> Patch:
         """The sites at ascending tree positions."""
@@ -112,7 +113,7 @@ class Halos:
         """
         if self._sites.team.size == 1:
             return self.at(np.arange(self._sites.n))
-        known = self.at(_merged(positions, self._shared))
+        known = self.at(_merged(positions, self._sites.runs.numbers, self._earliest_of_each_rank()))
         marks = np.full(len(self._starts), UNWANTED)
         held = np.diff(np.searchsorted(known.positions, [self._starts, self._starts + self._sizes]), axis=0)[
             0

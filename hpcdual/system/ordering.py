@@ -18,10 +18,13 @@ def multiscale_order(sites: Sites) -> np.ndarray:
     if team.size == 1:
         return coarse_to_fine(points, keys, sites.cube, positions)
     best = nearest_to_centres(points, keys, sites.cube)
-    parts = team.all_gather((points[:, best], keys[best], positions[best]))
-    lower = sum(len(part[1]) for part in parts[: team.rank])
-    parts[team.rank] = points, keys, positions
-    points, keys, positions = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
+    their_keys, their_positions = team.concatenate(np.column_stack([keys[best], positions[best]])).T
+    their_points = team.concatenate(points[:, best].T).T
+    lower, higher = np.searchsorted(their_positions, [sites.first, sites.runs.stop])
+    points, keys, positions = (
+        np.hstack([theirs[..., :lower], own, theirs[..., higher:]])
+        for theirs, own in ((their_points, points), (their_keys, keys), (their_positions, positions))
+    )
     return coarse_to_fine(points, keys, sites.cube, positions)[lower : lower + sites.n_own]
 
 

@@ -145,11 +145,11 @@ def root_costs() -> dict[str, Any]:
 
     kernel = hpcdual.Matern(1.5, 0.1)
     with Job().running() as job:
-        whole = Sites(job.team, scaled_for(kernel, np.random.default_rng(0).random((100_000, 2)))).whole
-        finder = Finder(whole.points, whole.keys)
-        own = finder.search(whole.points.mean(axis=1, keepdims=True), count=96).indices
-        members = local.assemble(own, finder.search(whole.points[:, own], count=1500))
-        problem = profile_of(kernel), local.Footprints(whole.points, np.full(100_000, 0.1), *members)
+        sites = Sites(job.team, scaled_for(kernel, np.random.default_rng(0).random((100_000, 2))))
+        finder = Finder(sites.points, sites.keys)
+        own = finder.search(sites.points.mean(axis=1, keepdims=True), count=96).indices
+        members = local.assemble(own, finder.search(sites.points[:, own], count=1500))
+        problem = profile_of(kernel), local.Footprints(sites.points, np.full(100_000, 0.1), *members)
         fast, slow = np.zeros((2, 96 * 1500))
         lanczos = timed(lambda: lanczos_columns(*problem, np.arange(96), fast, tolerance=1e-6), 2)[0] / 96
         eigh = timed(lambda: local.root_columns(*problem, np.arange(6), slow))[0] / 6

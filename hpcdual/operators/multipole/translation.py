@@ -1,6 +1,6 @@
 """Many small matrix-vector products that share few matrices, done as matrix products."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +25,23 @@ class Matrices(NamedTuple):
     data: np.ndarray
     layout: np.ndarray
 
-    @classmethod
-    def of(cls, matrices: Sequence[np.ndarray]) -> "Matrices":
-        shapes = np.array([[padded(size) for size in matrix.shape] for matrix in matrices], np.int64)
-        starts = np.concatenate([[0], np.cumsum(shapes.prod(axis=1))])
-        data = np.zeros(starts[-1])
-        for matrix, start, shape in zip(matrices, starts, shapes, strict=False):
-            data[start : start + shape.prod()].reshape(shape)[: len(matrix), : matrix.shape[1]] = matrix
-        return cls(data, np.column_stack([starts[:-1], shapes]))
+
+def shared_matrices(job: Job, recipes: Sequence[Callable[[], np.ndarray]]) -> Matrices:
+    """The ranks of a host take the recipes in turn, and hold one copy of all the matrices. Collective."""
+    host = job.host
+    numbers = range(host.ranks.index(job.team.rank), len(recipes), len(host.ranks))
+    own = dict(zip(numbers, job.map(lambda k: recipes[k](), numbers), strict=True))
+    shapes = np.zeros((len(recipes), 2), np.int64)
+    for k, matrix in own.items():
+        shapes[k] = [padded(size) for size in matrix.shape]
+    shapes = host.sum(shapes)
+    bounds = np.append(0, np.cumsum(shapes.prod(axis=1)))
+    data = host.zeros(int(bounds[-1]))
+    for k in numbers:
+        matrix = own.pop(k)
+        data[bounds[k] : bounds[k + 1]].reshape(shapes[k])[: len(matrix), : matrix.shape[1]] = matrix
+    job.team.sum(0)  # All are written.
+    return Matrices(data, np.column_stack([bounds[:-1], shapes]))
 
 
 class Translation:
