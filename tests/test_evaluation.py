@@ -16,6 +16,24 @@ def direct(model, targets):
     return model.kernel(targets, model.points) @ model.coefficients
 
 
+def rms(values):
+    return np.sqrt(np.mean(values**2, axis=0))
+
+
+@pytest.mark.parametrize("sites", [uniform, clustered])
+@pytest.mark.parametrize(
+    "kernel", [hpcdual.Matern(0.5, 0.1), hpcdual.Gaussian(0.07)], ids=["rough", "gaussian"]
+)
+def test_the_tolerance_is_a_root_mean_square_relative_to_the_data(always_fast, sites, kernel):
+    points = sites(4000, 3, 3)
+    model, targets = (
+        plain_fit(points, smooth(points), kernel, 0.01, rtol=1e-3),
+        points + 0.01 * uniform(4000, 3),
+    )
+    errors = model(targets, tolerance=1e-3)[::10] - direct(model, targets[::10])
+    assert 1e-7 < rms(errors) / rms(smooth(points)) <= 1e-3
+
+
 def test_evaluation_without_the_top_level(job, always_fast):
     points, grid = uniform(6000, 2), Grid.over(np.zeros(2), np.ones(2), 150)
     model, targets = plain_fit(points, smooth(points), hpcdual.Matern(0.5, 0.2)), tensor_points(grid.axes).T
@@ -41,7 +59,9 @@ def test_awkward_targets_equal_direct_summation(always_fast, dim):
             np.full(dim, 1e9),
         ]
     )
-    np.testing.assert_allclose(model(targets, tolerance=1e-7), direct(model, targets), atol=1e-6)
+    errors = model(targets, tolerance=1e-7) - direct(model, targets)
+    assert rms(errors) <= 1e-7 * rms(smooth(points))
+    assert np.abs(errors).max() <= 1e-6
 
 
 @pytest.mark.parametrize(
@@ -74,7 +94,9 @@ def test_grids_equal_direct_summation(job, always_fast, shape, kernel, trend):
     grid = Grid.over(np.full(len(shape), -0.1), np.full(len(shape), 1.2), shape)
     targets = tensor_points(grid.axes).T[::7]
     values = grid_array(job, function_of(model), grid, 1e-6).reshape(2, -1)[:, ::7]
-    np.testing.assert_allclose(values.T, direct(model, targets) + model._trend(targets).T, atol=1e-5)
+    errors = values.T - direct(model, targets) - model._trend(targets).T
+    assert (rms(errors) <= 1e-6 * model._spread).all()
+    assert np.abs(errors).max() <= 1e-5
 
 
 def test_a_saved_model_loads_whole(tmp_path):

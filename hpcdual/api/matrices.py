@@ -63,8 +63,8 @@ def kernel_operator(
 ) -> LinearOperator:
     """A + λI for points (N, d), by the method fmm, aca, samplet or dense.
 
-    It is symmetric, and ‖Ãx - Ax‖ ≲ tolerance · ‖x‖ for x of random signs. Its `details` describe it. With
-    `comm`, making and applying it are collective.
+    It is symmetric, and aims at ‖Ãx - Ax‖ ≤ tolerance · ‖x‖ for x of random signs, which it can miss
+    several times over. Its `details` describe it. With `comm`, making and applying it are collective.
     """
     with python_job(comm) as job:
         methods, sites = (

@@ -9,7 +9,6 @@ from hpcdual.geometry.grid import Grid, Tile
 from hpcdual.parallel.runs import split_by_cost
 from hpcdual.parallel.team import Team
 
-_POINTS_PER_SITE = 100  # What a site in a tile costs, in grid points.
 _PARTS_A_RANK = 8  # At least. A run of parts then misses its share by a sixteenth or so.
 _SAMPLED_SITES = 10_000  # On each rank.
 
@@ -44,9 +43,9 @@ class _Parts:
         inside = ((cells >= self.low[parts]) & (cells <= self.high[parts] - 1)).all(axis=1)
         self._cells, self._parts = cells[inside], parts[inside]
 
-    def costs(self, team: Team, point_cost: float) -> np.ndarray:
+    def costs(self, team: Team, point_cost: float, site_cost: float) -> np.ndarray:
         sites = team.sum(self._step * np.bincount(self._parts, minlength=len(self.tile)))
-        return point_cost * (self.high - self.low).prod(axis=1) + _POINTS_PER_SITE * sites
+        return point_cost * (self.high - self.low).prod(axis=1) + site_cost * sites
 
     def halve(self, chosen: np.ndarray) -> None:
         """Along their longest axes."""
@@ -61,6 +60,11 @@ class _Parts:
         self._keep_inside(self._cells, first[old] + in_second)
 
 
+def _site_cost(grid: Grid, n: float) -> float:
+    """In values. A site meets the points of the leaves around it, which grow like √(points/sites)."""
+    return float(np.clip(8 * np.sqrt(grid.size / n), 4, 100))
+
+
 def deal_tiles(
     team: Team, grid: Grid, tiles: Sequence[Tile], points: np.ndarray, point_cost: float = 1.0
 ) -> Dealing:
@@ -70,9 +74,9 @@ def deal_tiles(
     """
     if team.size == 1:
         return Dealing(list(tiles), {tile.place: range(1) for tile in tiles})
-    parts = _Parts(grid, tiles, points)
+    parts, site_cost = _Parts(grid, tiles, points), _site_cost(grid, float(team.sum(len(points))))
     while True:
-        costs, divisible = parts.costs(team, point_cost), (parts.high - parts.low).max(axis=1) > 1
+        costs, divisible = parts.costs(team, point_cost, site_cost), (parts.high - parts.low).max(axis=1) > 1
         if not (heavy := divisible & (costs > costs.sum() / (_PARTS_A_RANK * team.size))).any():
             break
         parts.halve(heavy)
