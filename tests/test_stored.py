@@ -159,3 +159,10 @@ def test_a_pickled_regressor_opens():
     estimator = pickle.loads((STORED / "models" / "regressor.pickle").read_bytes())
     found = np.column_stack(estimator.predict(TARGETS, return_std=True))
     assert_allclose(found, table(STORED / "models" / "regressor.csv"), atol=1e-5)
+
+
+def test_a_model_that_was_pickled_after_its_standard_deviations_opens():
+    folder = STORED.with_name("pickle-0.1.0")
+    model, rows = pickle.loads((folder / "after_std.pickle").read_bytes()), table(folder / "expected.csv")
+    for copy in (model, pickle.loads(pickle.dumps(model))):
+        assert_allclose(np.column_stack([copy(rows[:, :2]), copy.std(rows[:, :2])]), rows[:, 2:], atol=1e-6)

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictStr, ValidationInfo, model_validator
 
+from hpcdual.errors import InputError
 from hpcdual.system.settings import (
     Auto,
     Bytes,
@@ -120,6 +121,12 @@ class Evaluate(Section):
     gradient: bool = False
     std: bool = False
     blank_beyond: Positive | None = None
+
+    def check_complete(self) -> None:
+        """For a fit. A surface has a grid by default."""
+        for key, needed in (("bounds", "grid"), ("blank_beyond", "grid"), ("gradient", "points")):
+            if getattr(self, key) and not getattr(self, needed):
+                raise InputError(f"evaluate.{key} needs evaluate.{needed}")
 
 
 class Validation(Section):

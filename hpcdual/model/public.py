@@ -93,6 +93,9 @@ class Model:
         """A pickle holds the fields alone, so that it outlives the classes behind `std`."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name != "_uncertainty"})
+
 
 def function_of(model: Model) -> Function:
     """For a job of one process. Both classes have the same fields, but a model keeps some to itself."""

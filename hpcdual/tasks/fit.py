@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcdual.config.schema import Config
-from hpcdual.errors import ConvergenceError, InputError
+from hpcdual.errors import ConvergenceError
 from hpcdual.fitting.fit import failure, prepare
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
@@ -64,9 +64,7 @@ def read_inputs(job: Job, config: Config) -> Inputs:
             with team.together():
                 to_space(targets)  # It refuses what is no longitude and latitude.
     grid = _read_grid(job, config, samples)
-    for key, needed in (("bounds", "grid"), ("blank_beyond", "grid"), ("gradient", "points")):
-        if getattr(wanted, key) and not getattr(wanted, needed):
-            raise InputError(f"evaluate.{key} needs evaluate.{needed}")
+    wanted.check_complete()
     folds: dict[str, np.ndarray] = {}
     if check := config.validation:
         for name in check.method:

@@ -103,9 +103,7 @@ def _check_fit(job: Job, config: Config, allocation: Allocation) -> None:
     if wanted.grid:
         axes = glance.samples.points.shape[1]
         make_grid(config, np.zeros(axes), np.ones(axes), wanted.grid)
-    for key, needed in (("bounds", "grid"), ("blank_beyond", "grid"), ("gradient", "points")):
-        if getattr(wanted, key) and not getattr(wanted, needed):
-            raise InputError(f"evaluate.{key} needs evaluate.{needed}")
+    wanted.check_complete()
     _check_memory(config, allocation, glance)
 
 
