@@ -36,7 +36,7 @@ def test_the_order_without_metis_keeps_the_factor_sparse(monkeypatch):
     monkeypatch.setitem(sys.modules, "pymetis", None)
     line = diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(30, 30))
     lattice = kronsum(line, line).toarray()
-    order = nested_dissection(coo_array(triu(lattice)), np.arange(900))
+    order = nested_dissection(coo_array(triu(lattice)))
 
     def fill(matrix):
         return np.count_nonzero(np.linalg.cholesky(matrix))

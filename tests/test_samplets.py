@@ -1,10 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
-from support import clustered, kriging, plain_fit, reference_kernel, smooth, uniform
+from support import clustered, kriging, launch, plain_fit, reference_kernel, smooth, uniform
 
 import hpcdual
 from hpcdual.geometry.polynomials import exponents
-from hpcdual.solvers.sparse import ordering
+from hpcdual.solvers.sparse import symbolic
+from hpcdual.solvers.sparse.graph import lightest_cover
 
 KERNEL = hpcdual.Matern(1.5, 0.1)
 SETS = {
@@ -106,7 +109,7 @@ def test_entries_grow_like_n_log_n_and_contraction_costs_little_fill(monkeypatch
 
     assert make(16_000).to_scipy().nnz < 8 * 1.4 * make(2000).to_scipy().nnz
     exact = make(4000).cholesky()[0].nnz
-    monkeypatch.setattr(ordering, "_MOST_EDGES", 0)
+    monkeypatch.setattr(symbolic, "_FEW_ENTRIES", 0)
     assert make(4000).cholesky()[0].nnz < 1.3 * exact < 0.2 * 4000**2
 
 
@@ -129,3 +132,24 @@ def test_a_stored_factor_serves_new_values(tmp_path, monkeypatch):
         expected,
         atol=1e-12,
     )
+
+
+def test_ranks_share_the_work_and_read_each_others_factor(tmp_path):
+    program = Path(__file__).with_name("ranks_samplets.py")
+    for ranks, checks in (
+        (4, "factors powers varying_noise shares indefinite"),
+        (3, ""),
+        (1, "varying_noise"),
+    ):
+        done = launch(ranks, program, tmp_path / "shards", *checks.split())
+        assert done.returncode == 0, done.stderr
+
+
+def test_the_lightest_cover_is_the_lightest():
+    random = np.random.default_rng(0)
+    subsets = (np.arange(2**10)[:, None] >> np.arange(10) & 1).astype(bool)
+    for _ in range(20):
+        ends, weights = random.integers(0, 5, (2, 12)) + [[0], [5]], random.integers(1, 9, 10)
+        cover = lightest_cover(ends, weights[ends])
+        assert np.isin(ends, cover).any(axis=0).all()
+        assert weights[cover].sum() == (subsets @ weights)[subsets[:, ends].any(axis=1).all(axis=1)].min()

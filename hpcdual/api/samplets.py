@@ -3,25 +3,30 @@
 With `comm`, all that needs a kernel is collective.
 """
 
-import copy
 import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import coo_array, csc_array, csr_array
 
 from hpcdual.api.calls import as_sites, make_system, python_job
 from hpcdual.errors import InputError
 from hpcdual.geometry.points import as_columns
 from hpcdual.kernels.families import Kernel
-from hpcdual.parallel.runs import Runs
-from hpcdual.samplets.basis import Basis
+from hpcdual.parallel.runs import Runs, whole
+from hpcdual.samplets.basis import Basis, WholeBasis
+from hpcdual.samplets.clusters import Shape
 from hpcdual.samplets.compression import Parameters, check_size, symmetric
+from hpcdual.samplets.dealing import subtree_starts
 from hpcdual.samplets.powers import Powers
 from hpcdual.samplets.solver import SampletSystem
+from hpcdual.solvers.sparse.cholesky import Cholesky
+from hpcdual.solvers.sparse.matrix import Entries
+from hpcdual.solvers.sparse.selected import elimination_order, inverse_panels, on_factor_pattern
 from hpcdual.system.settings import Fraction, Real, SampletSettings, Section, validate
 from hpcdual.system.sites import Sites
 
@@ -43,16 +48,16 @@ class SampletBasis:
             parameters = Parameters.of(
                 validate(SampletSettings, {"moments": moments, "degree": 1}), len(sites), sites.shape[1], 1.0
             )
-            check_size(job, len(sites), sites.shape[1], parameters)
+            check_size(job, len(sites), sites.shape[1], parameters, whole=True)
             ordered = Sites(job.team, (sites - sites[0])[Runs.even(job.team, len(sites)).own].T)
-            self._adopt(
-                Basis(job, job.team.on_root(lambda: ordered.whole.points), parameters.moments), ordered
-            )
+            shape = Shape(ordered.n, ordered.dim, parameters.moments)
+            self._basis = WholeBasis(Basis(job, ordered, shape, subtree_starts(ordered, shape)))
 
-    def _adopt(self, basis: Basis, sites: Sites) -> "SampletBasis":
-        self._basis = copy.copy(basis)
-        self._basis.order = sites.team.from_root(lambda: sites.whole.order[basis.order])
-        return self
+    @classmethod
+    def _of(cls, basis: Basis) -> "SampletBasis":
+        public = cls.__new__(cls)
+        public._basis = WholeBasis(basis)
+        return public
 
     @property
     def levels(self) -> np.ndarray:
@@ -110,18 +115,35 @@ class SampletMatrix:
             parameters = Parameters.of(
                 settings, system.n, system.dim, validate(_Power, {"tolerance": tolerance}).tolerance
             )
+            check_size(self._job, system.n, system.dim, parameters, whole=True)
             self._inner = SampletSystem(system, parameters, None if shards is None else Path(shards))
-            self.basis = SampletBasis.__new__(SampletBasis)._adopt(self._inner.basis, system.sites)
+            self.basis = SampletBasis._of(self._inner.basis)
 
     @functools.cached_property
     def _upper(self) -> Any:
         with self._job.running():
-            return self._job.team.broadcast(self._inner.upper())
+            shares = self._job.team.all_gather(self._inner.upper())
+        rows, columns, values = Entries.join([part for share in shares for part in share])
+        return coo_array((values, (rows, columns)), shape=(self._inner.system.n,) * 2)
 
     @property
-    def _factor(self) -> Any:
+    def _factor(self) -> Cholesky:
         with self._job.running():
             return self._inner.factor
+
+    def _order(self, factor: Cholesky) -> np.ndarray:
+        return whole(self._job.team, self._inner.basis.numbers)[elimination_order(factor)]
+
+    def _unpermuted(self, factor: Cholesky, lower: coo_array) -> csr_array:
+        """The symmetric matrix of which a triangle is given in the factor's order."""
+        order = self._order(factor)
+        return symmetric(coo_array((lower.data, tuple(order[index] for index in lower.coords)), lower.shape))
+
+    def _mapped(self, apply: Callable[[np.ndarray], np.ndarray], coefficients: np.ndarray) -> np.ndarray:
+        """Tᵀ times the result of a map of distributed coefficients."""
+        basis = self._inner.basis
+        result = basis.whole(apply(basis.own_part(coefficients.reshape(len(coefficients), -1))))
+        return self.basis.inverse(result.reshape(coefficients.shape))
 
     def to_scipy(self) -> csr_array:
         """S."""
@@ -137,9 +159,7 @@ class SampletMatrix:
         """Tᵀ S⁻¹ T times the values. `fit(solver="samplet")` refines this against the exact kernel."""
         factor, coefficients = self._factor, self.basis.transform(values)
         with self._job.running():
-            return self.basis.inverse(
-                factor.solve(coefficients.reshape(len(coefficients), -1)).reshape(coefficients.shape)
-            )
+            return self._mapped(factor.solve, coefficients)
 
     def log_determinant(self) -> float:
         return 2 * self._factor.diagonal_sum(np.log)
@@ -148,13 +168,13 @@ class SampletMatrix:
         """L and the order p for which S[p][:, p] = L Lᵀ."""
         factor = self._factor
         with self._job.running():
-            return factor.on_factor_pattern(factor.panels).tocsc(), factor.structure.order.copy()
+            return on_factor_pattern(factor, factor.panels).tocsc(), self._order(factor)
 
     def selected_inverse(self) -> csr_array:
         """The entries of S⁻¹ on the pattern of L + Lᵀ, which holds that of S."""
         factor = self._factor
         with self._job.running():
-            return symmetric(factor.unpermuted(factor.on_factor_pattern(factor.inverse_panels())))
+            return self._unpermuted(factor, on_factor_pattern(factor, inverse_panels(factor)))
 
     def power(self, gamma: float, values: ArrayLike, *, tolerance: float = 1e-8) -> np.ndarray:
         """Tᵀ S^γ T times the values, with the relative error `tolerance`."""
@@ -165,13 +185,12 @@ class SampletMatrix:
         if abs(asked.gamma) > 100:
             raise InputError("gamma must lie between -100 and 100")
         with self._job.running():
-            result = Powers(self._inner).apply(
-                asked.gamma, coefficients.reshape(len(coefficients), -1), asked.tolerance
-            )
-        return self.basis.inverse(result.reshape(coefficients.shape))
+            powers = Powers(self._inner)
+            return self._mapped(lambda x: powers.apply(asked.gamma, x, asked.tolerance), coefficients)
 
     def sparse_power(self, gamma: float, *, tolerance: float = 1e-8) -> csr_array:
         """The entries of S^γ on the pattern of S, with the error `tolerance` times ‖S^γ‖."""
         asked = validate(_Power, {"gamma": gamma, "tolerance": tolerance})
         with self._job.running():
-            return Powers(self._inner).sparse(asked.gamma, asked.tolerance)
+            powers = Powers(self._inner)
+            return self._unpermuted(powers.factor, powers.sparse(asked.gamma, asked.tolerance))

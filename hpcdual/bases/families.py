@@ -13,6 +13,7 @@ from hpcdual.errors import InputError
 from hpcdual.footprints.factor import Factor
 from hpcdual.io.files import format_bytes
 from hpcdual.parallel.runs import whole
+from hpcdual.samplets.basis import WholeBasis
 from hpcdual.samplets.compression import Parameters
 from hpcdual.samplets.powers import Powers
 from hpcdual.samplets.solver import SampletSystem
@@ -91,21 +92,18 @@ def samplets(
     system: System, points: np.ndarray, settings: SampletSettings, tolerance: float, *, orthonormal: bool
 ) -> DualPair:
     compressed = SampletSystem(system, Parameters.of(settings, system.n, system.dim, tolerance))
-    transform = compressed.basis.to_scipy()[
-        :, system.team.from_root(lambda: np.argsort(system.sites.whole.order))
-    ]
+    basis, transform = compressed.basis, WholeBasis(compressed.basis).to_scipy()
     powers = Powers(compressed) if orthonormal else None
+    nonzeros = (powers.factor if powers else compressed.factor).nonzeros()
 
     def middle(x: np.ndarray) -> np.ndarray:
         with system.job.running():
-            columns = x.reshape(system.n, -1)
-            return (
-                powers.apply(-0.5, columns, tolerance) if powers else compressed.factor.solve(columns)
-            ).reshape(x.shape)
+            own = basis.own_part(x.reshape(system.n, -1))
+            result = powers.apply(-0.5, own, tolerance) if powers else compressed.factor.solve(own)
+            return basis.whole(result).reshape(x.shape)
 
     maps = (lambda x: transform.T @ middle(x)), (lambda x: middle(transform @ x))
     dual = LinearOperator(
         (system.n,) * 2, matvec=maps[0], matmat=maps[0], rmatvec=maps[1], rmatmat=maps[1], dtype=float
     )
-    nonzeros = (powers.factor if powers else compressed.factor).structure.entries.sum()
-    return DualPair(system, points, dual if orthonormal else transform.T.tocsc(), dual, int(nonzeros))
+    return DualPair(system, points, dual if orthonormal else transform.T.tocsc(), dual, nonzeros)

@@ -13,7 +13,9 @@ import numpy as np
 
 from hpcdual.geometry.polynomials import exponents
 
-_SUBTREE_LEVELS = 7
+# Both are part of the stored formats, since a shard holds a subtree.
+_SUBTREE_LEVELS = 7  # 128 leaves: thousands of sites, and about a second of work.
+_LEAST_TOP = 4  # A small problem still has 16 subtrees to deal.
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,11 @@ class Shape:
         )
 
     @property
+    def monomials(self) -> int:
+        """The columns of the moment matrices."""
+        return math.comb(self.degree + self.dim, self.dim)
+
+    @property
     def depth(self) -> int:
         """The level of the leaves, which hold between one and two times `scaling` sites."""
         return (self.n // self.scaling).bit_length() - 1
@@ -47,9 +54,15 @@ class Shape:
     @property
     def top(self) -> int:
         """The level whose subtrees are dealt to the ranks."""
-        return min(self.depth, max(self.depth - _SUBTREE_LEVELS, 4))
+        return min(self.depth, max(self.depth - _SUBTREE_LEVELS, _LEAST_TOP))
+
+    @property
+    def domain_level(self) -> int:
+        """The level of the clusters that nested dissection orders one by one."""
+        return max(self.depth - _SUBTREE_LEVELS, 0)
 
     def bounds(self, level: int, first: int = 0, last: int | None = None) -> np.ndarray:
+        """Of the sites of the clusters `first` to `last` of a level."""
         return np.arange(first, (2**level if last is None else last) + 1) * self.n >> level
 
     def width(self, level: int) -> int:
@@ -62,15 +75,41 @@ class Shape:
         sites = bounds[:-1, None] + np.arange(self.width(self.depth))
         return np.minimum(sites, bounds[1:, None] - 1), sites < bounds[1:, None]
 
-    def first_samplets(self) -> np.ndarray:
-        """Cluster number 2^l - 1 + i has the coefficients from its entry to the next.
+    def first_samplets(self, level: int, indices: np.ndarray) -> np.ndarray:
+        """From coarse to fine, the number of the first samplet of some clusters of a level."""
+        if level < self.depth:
+            return self.scaling * (2**level + indices)
+        return self.scaling * (2**level - indices) + (indices * self.n >> level)
 
-        The root's scaling ones come first.
+    def clusters_of(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The level and index of the cluster of each coefficient, from coarse to fine."""
+        inner = self.scaling << self.depth  # So many come before those of the leaves, which share the rest.
+        leaves = (((numbers - inner + 1) << self.depth) - 1) // max(self.n - inner, 1)
+        nodes = np.where(numbers < inner, np.maximum(numbers // self.scaling, 1), 2**self.depth + leaves)
+        levels = np.frexp(nodes)[1].astype(np.int64) - 1
+        return levels, nodes - (1 << levels)
+
+    def subtree_of(self, levels: np.ndarray | int, indices: np.ndarray) -> np.ndarray:
+        """The subtree that holds a cluster. A cluster above them goes with the first of its right half."""
+        above, below = np.maximum(self.top - levels, 0), np.maximum(levels - self.top, 0)
+        return (indices << above >> below) + (1 << above >> 1)
+
+    def places(self, numbers: np.ndarray) -> np.ndarray:
+        """Where coefficients, numbered from coarse to fine, lie in a distributed vector.
+
+        A subtree has as many as it has sites: first the samplets of the cluster above that goes with it (for
+        subtree 0, the root's scaling distributions), and then its own, level by level.
         """
-        counts = np.append(
-            np.full(2**self.depth - 1, self.scaling), np.diff(self.bounds(self.depth)) - self.scaling
+        m, (levels, indices) = self.scaling, self.clusters_of(numbers)
+        subtrees, below = self.subtree_of(levels, indices), np.maximum(levels - self.top, 0)
+        starts, leftmost = subtrees * self.n >> self.top, subtrees << below
+        in_level = np.where(
+            levels == self.depth,
+            numbers - self.first_samplets(self.depth, leftmost),
+            numbers - m * ((1 << levels) + leftmost),
         )
-        return self.scaling + np.append(0, np.cumsum(counts))
+        offsets = np.where(levels < self.top, numbers % m, (m << below) + in_level)
+        return np.where(numbers < m, numbers, starts + offsets)
 
 
 def bisect(points: np.ndarray, bounds: list[np.ndarray]) -> np.ndarray:
@@ -136,5 +175,5 @@ def parent_level(shape: Shape, children: Level) -> Level:
     for axis, exponent in enumerate(exponents(shape.dim, shape.degree).T):
         transfer = transfer * shifts[:, axis][:, exponent[:, None], exponent]
     return _decompose(
-        shape, low, high, (children.moments @ transfer).reshape(len(low), 2 * shape.scaling, -1)
+        shape, low, high, (children.moments @ transfer).reshape(len(low), 2 * shape.scaling, shape.monomials)
     )

@@ -1,6 +1,7 @@
 """The compressed kernel matrix: its parameters, and its parts on the ranks and in shards."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,16 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcdual.errors import InputError
-from hpcdual.io.files import fingerprint, format_bytes
-from hpcdual.io.pieces import read_piece, write_piece
-from hpcdual.kernels.profile import Profile
+from hpcdual.io.files import format_bytes
+from hpcdual.io.identity import Identity, Spread
+from hpcdual.io.pieces import FirstVersion, first_version_names, read_piece, write_piece
 from hpcdual.parallel.job import Job
-from hpcdual.samplets.assembly import Work, assemble_clusters
+from hpcdual.samplets.assembly import Blocks, Span, Work, assemble_clusters
 from hpcdual.samplets.basis import Basis
-from hpcdual.samplets.tables import Tables, make_tables
+from hpcdual.samplets.clusters import Shape
+from hpcdual.samplets.dealing import first_version_positions, subtree_starts
+from hpcdual.samplets.tables import ABSENT, Tables, make_tables, place_of
+from hpcdual.solvers.sparse.matrix import Entries
+from hpcdual.system.linear import System
 from hpcdual.system.settings import SampletSettings
 
 _ADVICE = "raise samplets.threshold, lower samplets.moments or samplets.degree, or use fmm with cg"
+_ALWAYS_ALLOWED = 2**29  # Bytes. A budget below this is meant for footprints, which can be streamed.
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,9 @@ class Parameters:
     def of(cls, settings: SampletSettings, n: int, dim: int, tolerance: float) -> "Parameters":
         """With a threshold, the rest defaults to the paper's.
 
-        Without, all follows from the error of a product.
+        Without, all follows from the error of a product, which allows ε = tolerance / √n in each entry of A.
+        What the cutoff η drops falls like η^(2 moments), and what the expansions miss like (η / 3.5)^degree.
+        The factors are fitted to measured errors, and the degree is capped where its nodes get too many.
         """
         moments = settings.moments or {1: 6, 2: 6, 3: 4}[dim]
         if settings.threshold is not None:
@@ -59,128 +67,168 @@ class Parameters:
         )
 
 
-class Entries(NamedTuple):
-    """Entries on and above the diagonal."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def join(cls, parts: list["Entries"]) -> "Entries":
-        empty = cls(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
-        return cls(*(np.concatenate(arrays) for arrays in zip(empty, *parts, strict=True)))
-
-
-def check_size(job: Job, n: int, dim: int, parameters: Parameters) -> None:
-    """The basis and its expansions, which every rank holds."""
-    scaling, nodes = (
-        min(math.comb(parameters.moments - 1 + dim, dim), n),
-        min((parameters.degree + 1) ** dim, n),
-    )
-    needed = 16.0 * n * scaling * (5 + math.log2(max(nodes / scaling, 1))) + 8.0 * nodes**2
-    if n >= 2**31 or needed > max(job.memory, 2**29):
+def check_size(job: Job, n: int, dim: int, parameters: Parameters, *, whole: bool = False) -> None:
+    """A rank's share of the basis and its expansions, or with `whole` all of them."""
+    shape, nodes = Shape(n, dim, parameters.moments), min((parameters.degree + 1) ** dim, n)
+    share = n if whole else n / min(job.team.size, 2**shape.top)
+    # For each site and scaling distribution: two copies of two filters, and weights on each level that
+    # keeps its sites as nodes, and on all the levels above together.
+    needed = 16.0 * share * shape.scaling * (5 + math.log2(max(nodes / shape.scaling, 1))) + 8.0 * nodes**2
+    if n >= 2**31 or needed > max(job.memory, _ALWAYS_ALLOWED):
         raise InputError(f"the samplet basis needs about {format_bytes(needed)} on each rank: {_ADVICE}")
 
 
-class Compressed:
-    """T A Tᵀ without its small entries. Collective. Each rank holds `parts`: the columns of its subtrees.
+def matrix_identity(system: System, basis: Basis, parameters: Parameters) -> Identity:
+    """Collective."""
+    order = basis.to_tree(system.sites.runs.numbers[None])[0]
+    return Identity(system.team, Spread(basis.points, axis=1), Spread(order), system.profile, parameters)
 
-    Rank 0 also holds those of the top of the tree.
-    """
 
-    def __init__(
-        self, job: Job, basis: Basis, profile: Profile, parameters: Parameters, folder: Path | None = None
-    ) -> None:
-        self._job, self._profile, self._parameters, self.basis, team = (
-            job,
-            profile,
-            parameters,
-            basis,
-            job.team,
+def system_basis(system: System, parameters: Parameters, folder: Path | None) -> Basis:
+    """With the tree of version 1 if `folder` holds a matrix or factor of that version for it. Collective."""
+    job, sites, shape = system.job, system.sites, Shape(system.n, system.dim, parameters.moments)
+    check_size(job, system.n, system.dim, parameters)
+    if folder and job.team.from_root(lambda: first_version_names(folder)):
+        basis = Basis(job, sites, shape, first_version_positions(sites, shape))
+        stored = matrix_identity(system, basis, parameters), Identity(job.team, system.identity, parameters)
+        if any(identity.stored_in(folder) for identity in stored):
+            return basis
+    return Basis(job, sites, shape, subtree_starts(sites, shape))
+
+
+class _Piece(NamedTuple):
+    """The columns of a subtree, or of one cluster above them, and the blocks that its parent needs."""
+
+    entries: Entries
+    root_blocks: np.ndarray
+
+
+class _Shards:
+    """A file for each piece. Version 1 has one for all clusters above the subtrees, which rank 0 reads."""
+
+    def __init__(self, folder: Path | None, identity: str, top: int) -> None:
+        self._folder, self._identity, self._top = folder, identity, top
+
+    def _name(self, level: int, index: int) -> str:
+        return f"{index + 1:06d}" if level == self._top else f"top-{level}-{index}"
+
+    def _read(self, name: str) -> _Piece | None:
+        if self._folder is None:
+            return None
+        arrays = read_piece(self._folder / f"{self._identity[:12]}-samplets-{name}.h5", self._identity)
+        return (
+            _Piece(Entries(*(arrays[key] for key in Entries._fields)), arrays["root_blocks"])
+            if arrays
+            else None
         )
-        self._folder, shape = folder, basis.shape
-        self._identity = fingerprint(basis.points, basis.order, profile, parameters) if folder else ""
-        job.work_in_use.append(self._identity)
-        own = range(basis.shares[team.rank], basis.shares[team.rank + 1])
-        stored = {number: self._read(number) for number in (*own, *[-1] * team.is_root)}
-        job.note_resumed("shards", int(team.sum(sum(part is not None for part in stored.values()))))
-        tables = (
-            make_tables(job, basis, parameters.degree, parameters.cutoff) if None in stored.values() else None
-        )
-        sizes: list[int] = []
 
-        def subtree(number: int) -> tuple[Entries, np.ndarray]:
-            job.stop_if_requested()
-            part = stored[number] or self._assemble(
-                tables, number, range(shape.top, shape.depth + 1), np.empty(0)
-            )
-            sizes.append(16 * len(part[0].values))
-            if (expected := np.mean(sizes) * len(own)) > max(job.memory / 2, 2**28):
+    def read(self, level: int, index: int) -> _Piece | None:
+        return self._read(self._name(level, index))
+
+    def read_whole_top(self) -> _Piece | None:
+        return self._read("000000") if isinstance(self._identity, FirstVersion) else None
+
+    def write(self, level: int, index: int, piece: _Piece) -> None:
+        if self._folder is not None:
+            path = self._folder / f"{self._identity[:12]}-samplets-{self._name(level, index)}.h5"
+            write_piece(path, self._identity, piece.entries._asdict() | {"root_blocks": piece.root_blocks})
+
+
+def _assemble(tables: Tables, work: Work, root: int, height: int, below: np.ndarray) -> _Piece:
+    """The cluster at the place `root` and `height` levels of its descendants, whose children have `below`."""
+    clusters, firsts, parts = tables.clusters, [root], []
+    for _ in range(height + 1):
+        firsts.append(int(clusters["first_child"][firsts[-1]]))
+    blocks = Blocks(below, 0 if firsts[-1] == ABSENT else int(clusters["near_start"][firsts[-1]]))
+    for generation in reversed(range(height + 1)):
+        first, stop = firsts[generation], firsts[generation] + 2**generation
+        first_pair = int(clusters["near_start"][first])
+        above = Blocks(
+            np.empty((clusters["near_stop"][stop - 1] - first_pair) * tables.scaling**2), first_pair
+        )
+        while first < stop:
+            first += assemble_clusters(tables, work, Span(first, stop - first), blocks, above)
+            parts.append(Entries(*(array[: work.n_found[0]].copy() for array in work.found)))
+        blocks = above
+    return _Piece(Entries.join(parts), blocks.values)
+
+
+class _Compression:
+    """One rank's work on the pieces of the matrix."""
+
+    def __init__(self, system: System, basis: Basis, parameters: Parameters, shards: _Shards) -> None:
+        self._job, self._code, self._parameters = system.job, system.profile.code, parameters
+        self._dealing, self._shards, team, top = basis.dealing, shards, system.team, basis.shape.top
+        whole_top = team.on_root(shards.read_whole_top)
+        self._levels = range(top if team.any(whole_top is not None) else 0, top + 1)
+        self._parts = [whole_top.entries] if whole_top else []
+        own = [
+            (level, index)
+            for level in self._levels
+            for index in self._dealing.clusters[level].numbers.tolist()
+        ]
+        self._stored = {key: piece for key in own if (piece := shards.read(*key))}
+        self._job.note_resumed("shards", int(team.sum(len(self._stored) + len(self._parts))))
+        if team.any(len(self._stored) < len(own)):
+            self._tables = make_tables(self._job, basis, parameters.degree, parameters.cutoff)
+
+    def _piece(self, level: int, index: int, height: int, below: np.ndarray) -> _Piece:
+        self._job.stop_if_requested()
+        if (level, index) in self._stored:
+            return self._stored[level, index]
+        tables, parameters = self._tables, self._parameters
+        work = Work.of(tables, self._code, parameters.moments, parameters.threshold)
+        piece = _assemble(tables, work, place_of(tables, level, index), height, below)
+        self._shards.write(level, index, piece)
+        return piece
+
+    def _subtrees(self) -> dict[int, _Piece]:
+        job, shape, own = self._job, self._dealing.shape, self._dealing.subtrees.numbers.tolist()
+        sizes = []
+
+        def subtree(index: int) -> _Piece:
+            piece = self._piece(shape.top, index, shape.depth - shape.top, np.empty(0))
+            sizes.append(sum(array.nbytes for array in piece.entries))
+            if (expected := np.mean(sizes) * len(own)) > max(job.memory, _ALWAYS_ALLOWED) / 2:
                 raise InputError(
                     f"the compressed matrix would take about {format_bytes(expected)} on a rank: {_ADVICE}"
                 )
             job.reporter.progress(len(sizes) / len(own), f"subtree {len(sizes)} of {len(own)} on rank 0")
-            return part
+            return piece
+
+        with job.team.together():
+            return dict(zip(own, job.map(subtree, own), strict=True))
+
+    def _parents(self, level: int, children: dict[int, _Piece]) -> dict[int, _Piece]:
+        team, runs = self._job.team, self._dealing.clusters[level]
+        outgoing = defaultdict[int, dict[int, np.ndarray]](dict)
+        for index, piece in children.items():
+            outgoing[int(runs.owners(np.array(index // 2)))][index] = piece.root_blocks
+        below = {
+            index: blocks for share in team.exchange(outgoing).values() for index, blocks in share.items()
+        }
+
+        def parent(index: int) -> _Piece:
+            return self._piece(level, index, 0, np.append(below[2 * index], below[2 * index + 1]))
 
         with team.together():
-            results = job.map(subtree, own)
-        self.parts = [entries for entries, _ in results]
-        roots = [blocks for share in team.gather([blocks for _, blocks in results]) for blocks in share]
-        team.on_root(
-            lambda: self.parts.append(
-                (stored[-1] or self._assemble(tables, -1, range(shape.top), np.concatenate(roots)))[0]
-            )
-        )
-        self.nonzeros = 2 * int(team.sum(sum(len(part.values) for part in self.parts))) - shape.n
+            return dict(zip(runs.numbers.tolist(), self._job.map(parent, runs.numbers.tolist()), strict=True))
 
-    def _path(self, number: int) -> Path:
-        assert self._folder is not None
-        return self._folder / f"{self._identity[:12]}-samplets-{number + 1:06d}.h5"
+    def run(self) -> list[Entries]:
+        levels = [self._subtrees()]
+        for level in reversed(self._levels[:-1]):
+            levels.append(self._parents(level, levels[-1]))
+        return [piece.entries for pieces in levels for piece in pieces.values()] + self._parts
 
-    def _read(self, number: int) -> tuple[Entries, np.ndarray] | None:
-        arrays = read_piece(self._path(number), self._identity) if self._folder else None
-        return (
-            (Entries(*(arrays[name] for name in Entries._fields)), arrays["root_blocks"]) if arrays else None
-        )
 
-    def _assemble(
-        self, tables: Tables | None, number: int, levels: range, below: np.ndarray
-    ) -> tuple[Entries, np.ndarray]:
-        """Subtree `number`, or the top for -1, from the finest of its levels up."""
-        assert tables is not None
-        work, parts, code, threshold = (
-            Work.of(tables, self._parameters.moments),
-            [],
-            self._profile.code,
-            self._parameters.threshold,
-        )
-        for level in reversed(levels):
-            count = 2 ** (level - levels[0])
-            first = 2**level - 1 + max(number, 0) * count
-            last, start = first + count, tables.offsets[first]
-            below_start = tables.offsets[min(2 * first + 1, len(tables.offsets) - 1)]
-            above = np.empty((tables.offsets[last] - start) * tables.scaling**2)
-            while first < last:
-                first, size = assemble_clusters(
-                    tables, code, work, level, first, last, below, below_start, above, start, threshold
-                )
-                parts.append(
-                    Entries(work.rows[:size].copy(), work.columns[:size].copy(), work.values[:size].copy())
-                )
-            below = above
-        entries = Entries.join(parts)
-        if self._folder:
-            write_piece(self._path(number), self._identity, entries._asdict() | {"root_blocks": below})
-        return entries, below
+def compress(system: System, basis: Basis, parameters: Parameters, folder: Path | None) -> list[Entries]:
+    """The upper triangle of T A Tᵀ without its small entries, numbered from coarse to fine. Collective.
 
-    def upper(self) -> Any:
-        """The upper triangle as a COO array on rank 0, and None elsewhere. Collective."""
-        from scipy.sparse import coo_array
-
-        parts, n = [part for share in self._job.team.gather(self.parts) for part in share], self.basis.shape.n
-        rows, columns, values = Entries.join(parts)
-        return coo_array((values, (rows, columns)), shape=(n, n)) if self._job.team.is_root else None
+    A rank gets the columns of its own clusters.
+    """
+    identity = matrix_identity(system, basis, parameters).for_folder(folder) if folder else ""
+    system.job.work_in_use.append(identity)
+    return _Compression(system, basis, parameters, _Shards(folder, identity, basis.shape.top)).run()
 
 
 def symmetric(triangle: Any) -> Any:

@@ -6,31 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.samplets.compression import symmetric
 from hpcdual.samplets.solver import SampletSystem
 from hpcdual.solvers.contour import power_rule
+from hpcdual.solvers.sparse.selected import inverse_panels, on_matrix_pattern
 from hpcdual.solvers.spectrum import extreme_eigenvalues
+
+_MARGIN = 1.5  # Lanczos approaches the ends of the spectrum from inside, and the contour must enclose them.
 
 
 class Powers:
-    """Collective. Vectors (N, c) and results are in samplet coordinates, and whole on every rank."""
+    """Collective. Vectors and results are distributed coefficients."""
 
     def __init__(self, compressed: SampletSystem) -> None:
-        self._compressed, team, upper = compressed, compressed.system.team, compressed.upper()
-        self.factor, self._columns = compressed.plan(upper)
-        self._matrix = team.on_root(lambda: symmetric(upper))
+        self._compressed, self._matrix, system = compressed, compressed.matrix(), compressed.system
+        self.factor, self._columns = compressed.plan(self._matrix)
         self._shifted(0.0)
-        start = np.random.default_rng(0).standard_normal((1, compressed.system.n))
+        start = compressed.basis.transform(system.sites.random(0))
 
         def largest(apply: Any) -> float:
-            return extreme_eigenvalues(lambda x: apply(x.T).T, np.copy, np.vecdot, start)[1]
+            return _MARGIN * extreme_eigenvalues(apply, np.copy, system.team.dot, start)[1]
 
-        self._interval: tuple[float, float] = team.broadcast(
-            (1 / (1.5 * largest(self.factor.solve)), 1.5 * largest(self._product))
+        self._interval: tuple[float, float] = system.team.broadcast(
+            (1 / largest(self.factor.solve), largest(self._matrix))
         )
-
-    def _product(self, x: np.ndarray) -> np.ndarray:
-        return self._compressed.system.team.from_root(lambda: self._matrix @ x)
 
     def _shifted(self, shift: float | complex) -> None:
         if not self.factor.factorise(self._columns, shift):
@@ -49,7 +47,7 @@ class Powers:
         if whole < 0:
             self._shifted(0.0)
         for _ in range(abs(whole)):
-            x = self.factor.solve(x) if whole < 0 else self._product(x)
+            x = self.factor.solve(x) if whole < 0 else self._matrix(x)
         if power == whole:
             return x
         return np.real(
@@ -60,9 +58,12 @@ class Powers:
         )
 
     def sparse(self, power: float, tolerance: float) -> Any:
-        """The entries of the power on the matrix's own pattern, by selected inversion at each node."""
-        factor, sums = self.factor, dict.fromkeys(self.factor.own, np.zeros(1))
+        """The power on the matrix's own pattern, by selected inversion at each node.
+
+        It is a COO lower triangle in the factor's order, on every rank.
+        """
+        sums = dict.fromkeys(self.factor.fronts, np.zeros(1))
         for weight in self._nodes(power, tolerance):
-            for node, panel in factor.inverse_panels().items():
-                sums[node] = sums[node] + (weight * panel).real
-        return symmetric(factor.unpermuted(factor.on_matrix_pattern(sums, self._columns)))
+            for start, panel in inverse_panels(self.factor).items():
+                sums[start] = sums[start] + (weight * panel).real
+        return on_matrix_pattern(self.factor, sums, self._columns)

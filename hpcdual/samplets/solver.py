@@ -1,26 +1,30 @@
 """The direct solver: the Cholesky factor of the compressed matrix S + T Λ Tᵀ."""
 
+import contextlib
 import functools
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, diags_array, triu
 
 from hpcdual.errors import InputError
-from hpcdual.io.files import fingerprint, format_bytes, require_disk
-from hpcdual.samplets.compression import Compressed, Parameters
-from hpcdual.samplets.operator import system_basis
-from hpcdual.solvers.sparse.cholesky import Cholesky, Columns
-from hpcdual.solvers.sparse.ordering import nested_dissection
-from hpcdual.solvers.sparse.storage import load_factor, save_factor
-from hpcdual.solvers.sparse.symbolic import Structure, analyse
+from hpcdual.io.files import format_bytes, require_disk
+from hpcdual.io.identity import Identity
+from hpcdual.samplets.compression import Parameters, compress, matrix_identity, system_basis
+from hpcdual.samplets.noise import transformed_diagonal
+from hpcdual.solvers.sparse.cholesky import Cholesky
+from hpcdual.solvers.sparse.matrix import Columns, Entries, SparseMatrix
+from hpcdual.solvers.sparse.storage import load_factor, load_first_version, save_factor
+from hpcdual.solvers.sparse.symbolic import Hints, analyse
 from hpcdual.system.linear import System
 from hpcdual.system.memory import PROCESS
 from hpcdual.system.settings import SampletSettings
 
 _ADVICE = "raise samplets.threshold, use more nodes, or set solver.method to cg"
+_ERROR_OVER_SHIFT = 0.02  # λ bounds the spectrum from below, so each step of CG gains about two digits.
+_LEAST_SHIFT = 1e-7  # For a smaller λ, the kernel's own smallest eigenvalue may still be large enough.
+_RETRIES, _TIGHTENING = 2, 300  # From the least shift, these lead down to rounding.
 
 
 class IndefiniteError(InputError):
@@ -32,45 +36,40 @@ class SampletSystem:
 
     def __init__(self, system: System, parameters: Parameters, folder: Path | None = None) -> None:
         self.system, self.parameters, self._folder = system, parameters, folder
-        self.basis = system_basis(system, parameters)
+        self.basis = system_basis(system, parameters, folder)
 
-    def upper(self) -> Any:
-        """The upper triangle of the compressed A + Λ, as COO on rank 0."""
+    def upper(self) -> list[Entries]:
+        """This rank's part of the upper triangle of the compressed A + Λ, numbered from coarse to fine."""
         system = self.system
-        upper = Compressed(system.job, self.basis, system.profile, self.parameters, self._folder).upper()
-        if not system.team.is_root:
-            return None
-        if np.ptp(system.whole_shift):
-            transform = self.basis.to_scipy()
-            return coo_array(upper + triu(transform @ diags_array(system.whole_shift) @ transform.T))
-        upper.data[upper.coords[0] == upper.coords[1]] += system.least_shift
-        return upper
+        parts = compress(system, self.basis, self.parameters, self._folder)
+        if system.team.any(np.any(system.shift != system.least_shift)):
+            return parts + transformed_diagonal(self.basis, system.shift[0])
+        for part in parts:
+            part.values[part.rows == part.columns] += system.least_shift
+        return parts
 
-    def _analyse(self, upper: Any) -> Structure:
-        job = self.system.job
-        blocks = np.searchsorted(self.basis.first, np.arange(self.system.n), "right")
-        structure = analyse(upper, nested_dissection(upper, blocks), job.memory * job.team.size / 8)
-        if structure is None:
-            raise InputError(
-                f"the Cholesky factor would take more than the {format_bytes(job.memory * job.team.size)} "
-                f"of all ranks: {_ADVICE}"
-            )
-        return structure
+    def matrix(self) -> SparseMatrix:
+        return SparseMatrix(self.system.job, self.basis.dealing.runs, self.upper(), self.basis.shape.places)
 
-    def plan(self, upper: Any) -> tuple[Cholesky, Columns]:
+    def hints(self) -> Hints:
+        """A cluster's samplets are a block, and lie in the cluster or in the domain that holds it."""
+        shape, numbers = self.basis.shape, self.basis.numbers
+        levels, indices = shape.clusters_of(numbers)
+        nodes = (1 << levels) + indices
+        blocks = np.cumsum((np.diff(nodes, prepend=0) != 0) | (numbers == shape.scaling))
+        return Hints(blocks, nodes >> np.maximum(levels - shape.domain_level, 0), shape.domain_level)
+
+    def plan(self, matrix: SparseMatrix) -> tuple[Cholesky, Columns]:
         """An empty factor and its columns. One that would not fit is refused."""
-        job = self.system.job
-        factor = Cholesky(job, job.team.from_root(lambda: self._analyse(upper)))
-        columns = factor.deal(upper)
-        mine = (
-            PROCESS + 8 * factor.schedule.peak_entries(factor.structure, job.team.rank) + 12 * len(columns[2])
-        )
-        self.predicted_bytes = float(job.team.max(mine))
+        job, analysis = self.system.job, analyse(matrix, self.hints())
+        factor = Cholesky(job, matrix.runs, analysis.supernodes)
+        columns = factor.deal(matrix, analysis.positions)
+        own_bytes = PROCESS + 8 * factor.peak_entries() + sum(array.nbytes for array in columns)
+        self.predicted_bytes = float(job.team.max(own_bytes))
         if self.predicted_bytes > job.memory:
             raise InputError(
                 f"the Cholesky factor would take {format_bytes(self.predicted_bytes)} on a rank, which "
-                "may use "
-                f"{format_bytes(job.memory)}: {_ADVICE}"
+                f"may use {format_bytes(job.memory)}: {_ADVICE}"
             )
         return factor, columns
 
@@ -81,25 +80,41 @@ class SampletSystem:
             "lower samplets.threshold or samplets.cutoff, or raise regularization"
         )
 
-    @functools.cached_property
-    def factor(self) -> Cholesky:
-        job, folder = self.system.job, self._folder
-        identity = fingerprint(self.system.fingerprint, self.parameters) if folder else ""
-        job.work_in_use.append(identity)
-        if folder and (factor := load_factor(job, folder, identity)):
-            job.note_resumed("factors", 1)
+    def _stored_factor(self, folder: Path, identity: str) -> Cholesky | None:
+        job, runs = self.system.job, self.basis.dealing.runs
+        first_version = Identity(job.team, self.system.identity, self.parameters).stored_in(folder)
+        if first_version and (
+            factor := load_first_version(job, runs, folder, first_version, self.basis.shape.places)
+        ):
+            job.work_in_use.append(first_version)
             return factor
-        factor, columns = self.plan(self.upper())
+        return load_factor(job, runs, folder, identity)
+
+    def _factorised(self) -> Cholesky:
+        team, folder = self.system.team, self._folder
+        factor, columns = self.plan(self.matrix())
         if folder:
-            job.team.on_root(
-                lambda: require_disk(
-                    folder, 8.0 * factor.structure.stored.sum(), "the Cholesky factor", _ADVICE
-                )
+            team.on_root(
+                lambda: require_disk(folder, 8.0 * factor.schedule.stored, "the Cholesky factor", _ADVICE)
             )
         if not factor.factorise(columns):
             raise self.indefinite()
-        if folder:
-            save_factor(job, factor, folder, identity)
+        return factor
+
+    @functools.cached_property
+    def factor(self) -> Cholesky:
+        system, job, folder = self.system, self.system.job, self._folder
+        if folder is None:
+            return self._factorised()
+        identity = Identity(
+            job.team, system.identity, matrix_identity(system, self.basis, self.parameters)
+        ).current
+        job.work_in_use.append(identity)
+        if factor := self._stored_factor(folder, identity):
+            job.note_resumed("factors", 1)
+            return factor
+        factor = self._factorised()
+        save_factor(factor, folder, identity)
         return factor
 
 
@@ -108,16 +123,14 @@ class SampletInverse:
 
     def __init__(self, compressed: SampletSystem) -> None:
         self._compressed, factor, n = compressed, compressed.factor, compressed.system.n
-        self.nonzeros, self.mean_diagonal = (
-            int(factor.structure.entries.sum()),
-            factor.diagonal_sum(lambda d: d**-2.0) / n,
-        )
+        self.nonzeros = factor.nonzeros()
+        self.mean_diagonal = factor.diagonal_sum(lambda d: d**-2.0) / n
         self.details: dict[str, Any] = {
             "method": "samplet",
             **asdict(compressed.parameters),
             "compression_rate": self.nonzeros / n**2,
-            "stored_entries": int(factor.structure.stored.sum()),
-            "flops": float(factor.structure.flops.sum()),
+            "stored_entries": factor.schedule.stored,
+            "flops": factor.schedule.flops,
             "log_determinant": 2 * factor.diagonal_sum(np.log),
         }
 
@@ -126,20 +139,21 @@ class SampletInverse:
         cls, system: System, settings: SampletSettings, folder: Path | None
     ) -> "SampletInverse":
         """Without a threshold, the error aims well below λ, and shrinks while the matrix is indefinite."""
-        tolerance = 0.02 * max(system.least_shift, 1e-7)
-        for _ in range(2 if settings.threshold is None else 0):
-            try:
-                return cls(
-                    SampletSystem(system, Parameters.of(settings, system.n, system.dim, tolerance), folder)
-                )
-            except IndefiniteError:
+        tolerance = _ERROR_OVER_SHIFT * max(system.least_shift, _LEAST_SHIFT)
+
+        def attempt() -> "SampletInverse":
+            return cls(
+                SampletSystem(system, Parameters.of(settings, system.n, system.dim, tolerance), folder)
+            )
+
+        if settings.threshold is None:
+            for _ in range(_RETRIES):
+                with contextlib.suppress(IndefiniteError):
+                    return attempt()
                 system.job.reporter.say("the compressed matrix is indefinite; compressing it more finely")
-                tolerance /= 300
-        return cls(SampletSystem(system, Parameters.of(settings, system.n, system.dim, tolerance), folder))
+                tolerance /= _TIGHTENING
+        return attempt()
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        basis, sites = self._compressed.basis, self._compressed.system.sites
-        whole = np.hstack(sites.team.all_gather(x)).T
-        return basis.inverse(self._compressed.factor.solve(basis.transform(whole)))[
-            sites.share(sites.team.rank)
-        ].T.copy()
+        basis = self._compressed.basis
+        return basis.inverse(self._compressed.factor.solve(basis.transform(x)))

@@ -9,6 +9,7 @@ from hpcdual.samplets.solver import IndefiniteError, SampletInverse, SampletSyst
 from hpcdual.studies.case import Case, Result
 
 _PIXELS = 400
+_ROWS_AT_ONCE = 512  # Of a panel, whose nonzeros' indices would take several times its own memory.
 
 
 def _compressed(job: Job, case: Case) -> SampletSystem:
@@ -35,30 +36,29 @@ def inverse_error(job: Job, case: Case) -> Result:
 def patterns(job: Job, case: Case) -> Result:
     """The share of nonzero entries in each pixel of the matrix, the reordered matrix and the factor."""
     compressed = _compressed(job, case)
-    upper, n = compressed.upper(), compressed.system.n
-    factor, columns = compressed.plan(upper)
+    matrix, n = compressed.matrix(), compressed.system.n
+    factor, columns = compressed.plan(matrix)
     if not factor.factorise(columns):
         raise compressed.indefinite()
-    structure, pixels = factor.structure, min(n, _PIXELS)
+    pixels = min(n, _PIXELS)
 
-    def counts(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def shares(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         places = rows.astype(np.int64) * pixels // n * pixels + columns.astype(np.int64) * pixels // n
         return np.bincount(places, minlength=pixels**2).reshape(pixels, pixels) * (pixels / n) ** 2
 
+    def mirrored(own_half: np.ndarray) -> np.ndarray:
+        half = job.team.sum(own_half)
+        return np.minimum(half + half.T, 1)
+
     lower = np.zeros((pixels, pixels))
-    for node, panel in factor.panels.items():
-        for start in range(0, len(panel), 512):
-            rows, local = np.nonzero(panel[start : start + 512])
-            lower += counts(structure.front(node)[start + rows], structure.starts[node] + local)
-    arrays = {"factor": job.team.sum(lower)}
-    if not job.team.is_root:
-        return Result({})
-    position = np.argsort(structure.order)
-    for name, half in (
-        ("matrix", counts(*upper.coords)),
-        ("reordered", counts(*(position[i] for i in upper.coords))),
-    ):
-        arrays[name] = np.minimum(half + half.T, 1)
-    return Result(
-        {"matrix_rate": (2 * upper.nnz - n) / n**2, "factor_rate": structure.entries.sum() / n**2}, arrays
-    )
+    for start, front in factor.fronts.items():
+        positions = front.node.front[front.own]
+        for first in range(0, len(positions), _ROWS_AT_ONCE):
+            rows, local = np.nonzero(factor.panels[start][first : first + _ROWS_AT_ONCE])
+            lower += shares(positions[first + rows], start + local)
+    numbers = matrix.halo.fetch(compressed.basis.numbers[None])[0]
+    upper = np.sum([shares(numbers[part.rows], numbers[part.columns]) for part in matrix.parts], axis=0)
+    reordered = shares(factor.reached[columns.rows], np.repeat(factor.reached, np.diff(columns.offsets)))
+    arrays = {"factor": job.team.sum(lower), "matrix": mirrored(upper), "reordered": mirrored(reordered)}
+    rates = {"matrix_rate": (2 * matrix.n_entries - n) / n**2, "factor_rate": factor.nonzeros() / n**2}
+    return Result(rates, arrays) if job.team.is_root else Result({})

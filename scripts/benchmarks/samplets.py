@@ -29,7 +29,8 @@ def our_compression(n: int, threshold: float, save: str | None = None) -> dict[s
         sparse.save_npz(
             save, sparse.coo_array(upper + problem.regularization * sparse.eye_array(n)), compressed=False
         )
-        np.save(f"{save}.npy", np.searchsorted(matrix._inner.basis.first, np.arange(n), "right"))
+        hints, numbers = matrix._inner.hints(), matrix._inner.basis.numbers
+        np.savez(f"{save}.hints.npz", places=np.argsort(numbers), **hints._asdict())
     return {
         "seconds": seconds,
         "entries_a_row": 2 * upper.nnz / n - 1,
@@ -85,24 +86,33 @@ def growth() -> None:
 
 
 def our_factor(path: str) -> dict[str, Any]:
+    """`seconds` leaves out `ordering`, which holds the symbolic analysis too."""
     from hpcdual.parallel.job import Job
+    from hpcdual.parallel.runs import Runs
     from hpcdual.solvers.sparse.cholesky import Cholesky
-    from hpcdual.solvers.sparse.ordering import nested_dissection
-    from hpcdual.solvers.sparse.symbolic import analyse
+    from hpcdual.solvers.sparse.matrix import Entries, SparseMatrix
+    from hpcdual.solvers.sparse.symbolic import Analysis, Hints, analyse
 
-    def factorise(upper: Any, order: np.ndarray) -> Cholesky:
-        factor = Cholesky(job, analyse(upper, order, np.inf))
-        assert factor.factorise(factor.deal(upper))
+    def adopt(upper: Any, places: np.ndarray) -> SparseMatrix:
+        entries = Entries(*(index.astype(np.int32) for index in upper.coords), upper.data)
+        return SparseMatrix(job, Runs.even(job.team, len(places)), [entries], places.__getitem__)
+
+    def factorise(matrix: SparseMatrix, analysis: Analysis) -> Cholesky:
+        factor = Cholesky(job, matrix.runs, analysis.supernodes)
+        assert factor.factorise(factor.deal(matrix, analysis.positions))
         return factor
 
-    upper, right = sparse.load_npz(path), np.ones((100_000, 1))
+    upper, saved = sparse.load_npz(path), np.load(f"{path}.hints.npz")
+    places, hints = saved["places"], Hints(saved["blocks"], saved["homes"], int(saved["depth"]))
     with Job().running() as job:
-        factorise(sparse.coo_array(upper.tocsr()[:3000, :3000]), np.arange(3000))
-        ordering, order = timed(lambda: nested_dissection(upper, np.load(f"{path}.npy")))
-        seconds, factor = timed(lambda: factorise(upper, order))
-        solution = factor.solve(right)
-    np.save(f"{path}.order.npy", order)
-    entries, rate = float(factor.structure.entries.sum()), factor.structure.flops.sum() / seconds / 1e9
+        small = adopt(sparse.coo_array(upper.tocsr()[:3000, :3000]), np.arange(3000))
+        factorise(small, analyse(small, hints))
+        matrix = adopt(upper, places)
+        ordering, analysis = timed(lambda: analyse(matrix, hints))
+        seconds, factor = timed(lambda: factorise(matrix, analysis))
+        solution = factor.solve(np.ones((1, len(places)))).T[places]
+    np.save(f"{path}.order.npy", np.argsort(analysis.positions[places]))
+    entries, rate = float(factor.nonzeros()), factor.schedule.flops / seconds / 1e9
     return {
         "seconds": seconds,
         "ordering": ordering,

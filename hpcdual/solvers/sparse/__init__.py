@@ -1,1 +1,1 @@
-"""A multifrontal sparse Cholesky factorisation whose subtrees go to different ranks."""
+"""A multifrontal sparse Cholesky factorisation. Ranks take whole subtrees, and share the fronts above."""

@@ -1,201 +1,241 @@
-"""The numeric factor P S Pᵀ = L Lᵀ, its solves, and selected inversion."""
+"""The numeric factor P S Pᵀ = L Lᵀ and its solves."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.sparse import coo_array
 
-from hpcdual.geometry.tree import concatenate_ranges
+from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.job import Job
-from hpcdual.solvers.sparse.fronts import add_columns, eliminate, extend_add, invert, solve_lower
-from hpcdual.solvers.sparse.schedule import Schedule
-from hpcdual.solvers.sparse.symbolic import Structure, by_major, permuted_lower
+from hpcdual.parallel.runs import Route, Runs
+from hpcdual.solvers.sparse.fronts import Triangle, add_columns, count_nonzero, eliminate, extend_add
+from hpcdual.solvers.sparse.graph import by_label
+from hpcdual.solvers.sparse.matrix import Columns, Entries, Numbering, SparseMatrix
+from hpcdual.solvers.sparse.schedule import STEP, Outline, plan, split_among_threads
+from hpcdual.solvers.sparse.shared import Front, Rounds, SharedFront
+from hpcdual.solvers.sparse.supernodes import Supernode
 
-Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
+_TRIANGLE = 9 / 16  # The part of a square that its lower triangle takes in stairs.
 
 
 class Cholesky:
-    """Each rank holds the `panels` of its supernodes. All methods are collective.
+    """A rank has the `fronts` that it takes part in, and its rows of their `panels`, each by its start.
 
-    Vectors have shape (N, c) and are whole on every rank: they are tiny beside the factor.
+    Of the fronts that are its alone, `subtrees` lists those of each thread and `joints` those above them.
+    The `shared` ones come last. Making it and all methods are collective. Vectors (c, own) follow `runs`.
     """
 
-    def __init__(self, job: Job, structure: Structure) -> None:
-        self._job, self.structure = job, structure
-        self.schedule = Schedule.of(structure, job.team.size, int(job.team.max(job.threads)))
-        self._subtrees = self.schedule.subtrees[job.team.rank]
-        self.own = np.flatnonzero(self.schedule.owners == job.team.rank).tolist()
+    def __init__(self, job: Job, runs: Runs, supernodes: list[Supernode]) -> None:
+        """Each supernode is given by one rank, no matter which."""
+        self.job, self.runs, team = job, runs, job.team
+        self.schedule, known = plan(team, supernodes)
+        self.children: dict[int, list[Supernode]] = defaultdict(list)
+        for node in known:
+            self.children[node.parent].append(node)
+        groups = {node.start: self.schedule.group(node.start) for node in known}
+        own = [node for node in known if team.rank in groups[node.start].ranks]
+        slots = [node.front.astype(np.int32) for node in own]
+        self._numbering = Numbering(runs.n, slots)
+        self.reached = self._numbering.items
+        self._numbering.replace(slots, np.arange(len(self.reached)))
+        self.fronts = {
+            node.start: Front(node, groups[node.start], team.rank, rows)
+            for node, rows in zip(own, slots, strict=True)
+        }
+        alone = [front for front in self.fronts.values() if front.group.size == 1]
+        threads = split_among_threads(Outline(Outline.rows_of([front.node for front in alone])), job.threads)
+        *self.subtrees, self.joints = (
+            [alone[i] for i in np.flatnonzero(threads == thread)] for thread in range(job.threads + 1)
+        )
+        shared = [front for front in self.fronts.values() if front.group.size > 1]
+        self.shared = sorted(shared, key=lambda front: self.schedule.rounds(front.node.start).start)
         self.panels: dict[int, np.ndarray] = {}
+        self._shared_fronts: dict[Front, SharedFront] = {}
 
-    def deal(self, upper: Any) -> Columns:
-        """Rank 0's COO upper triangle as the compressed columns that each rank eliminates."""
-        structure = self.structure
-        if self._job.team.is_root:
-            lower = permuted_lower(upper, structure.order)
-            offsets, rows, values = by_major(
-                lower.coords[1], lower.coords[0], lower.data, len(structure.order)
-            )
+        pivots = [np.empty((2, 0), np.int64)]
+        for front in self.fronts.values():
+            rows = front.own[: front.pivots]
+            pivots.append(np.stack([front.node.unknowns[rows], front.slots[rows]]))
+        unknowns, pivot_slots = np.hstack(pivots)
+        self._pivot_slots = pivot_slots[np.argsort(unknowns)]
+        self._pivots = Exchange(team, runs.bounds, np.sort(unknowns))
 
-        def share(rank: int) -> Columns:
-            counts = np.diff(offsets) * np.repeat(self.schedule.owners == rank, np.diff(structure.starts))
-            entries = concatenate_ranges(offsets[:-1], counts) if self._job.team.size > 1 else slice(None)
-            return np.append(0, np.cumsum(counts)), rows[entries], values[entries]
+    @property
+    def alone(self) -> list[Front]:
+        """Children before their parents."""
+        return [front for fronts in (*self.subtrees, self.joints) for front in fronts]
 
-        return self._job.team.deal(share)
+    def peak_entries(self) -> float:
+        """Of this rank's panels, the update matrices that wait for their parents, and its messages."""
+        held, peak, waiting = 0.0, 0.0, {}
+        for front in (*self.alone, *self.shared):
+            node, ranks = front.node, front.group.size
+            waiting[node.start] = _TRIANGLE * len(node.below) ** 2 / ranks
+            held += len(front.own) * node.width + waiting[node.start]
+            freed = [waiting.pop(child.start, 0.0) for child in self.children[node.start]]
+            messages = 0.0
+            if ranks > 1:
+                messages = max(2 * STEP * len(front.slots), 2 * max(freed, default=0.0))
+            peak = max(peak, held + messages)
+            held -= sum(freed)
+        return peak
+
+    def deal(self, matrix: SparseMatrix, positions: np.ndarray) -> Columns:
+        """The lower triangle of P S Pᵀ in this rank's rows, by slots. `positions` are as `analyse` gives."""
+        team, schedule = self.job.team, self.schedule
+        touched = matrix.halo.fetch(positions[None].astype(np.int32))[0]
+
+        def lower(part: Entries) -> Entries:
+            first, second = touched[part.rows], touched[part.columns]
+            return Entries(np.maximum(first, second), np.minimum(first, second), part.values)
+
+        parts = self.job.map(lower, matrix.parts)
+        if team.size > 1:
+            entries, parts = Entries.join(parts), []
+            spans = schedule.spans(entries.columns)
+            route = Route.to(team, schedule.firsts[spans] + entries.rows % schedule.sizes[spans])
+            del spans
+            entries = Entries(*map(route.forward, entries))
+            self._numbering.replace([entries.rows, entries.columns], np.arange(len(self.reached)))
+            parts = [entries]
+        return Columns.of(parts, len(self.reached))
+
+    def _sweep(self, *, upward: bool = True) -> Iterator[tuple[Front, Rounds]]:
+        """The shared fronts, each at its turn."""
+        rounds, total = Rounds(self.job.team), int(self.schedule.last_rounds.max())
+        for front in self.shared if upward else reversed(self.shared):
+            turn = self.schedule.rounds(front.node.start)
+            rounds.skip_to(turn.start if upward else total - turn.stop)
+            yield front, rounds
+        rounds.skip_to(total)
 
     def factorise(self, columns: Columns, shift: float | complex = 0.0) -> bool:
         """Of S + shift · I. False if that is real and not positive definite."""
-        job, structure, owners = self._job, self.structure, self.schedule.owners
-        updates: dict[int, np.ndarray | None] = {}
-        self.panels, done = {}, [0.0]
-
-        def process(nodes: list[int]) -> None:
-            places = np.empty(len(structure.order), np.int64)
-            for node in nodes:
-                front, start, stop = structure.front(node), *structure.starts[node : node + 2]
-                places[front], k = np.arange(len(front)), stop - start
-                panel, update = (
-                    np.zeros((len(front), k), type(shift)),
-                    np.zeros((len(front) - k,) * 2, type(shift)),
-                )
-                add_columns(columns[0][start : stop + 1], *columns[1:], places, panel)
-                panel.flat[: k * k : k + 1] += shift
-                sound = not job.stop_requested
-                for child in structure.children[node]:
-                    if (arrived := updates.pop(child)) is not None:
-                        extend_add(arrived, places[structure.below(child)], panel, update)
-                    sound, arrived = sound and arrived is not None, None
-                self.panels[node], updates[node] = (
-                    panel,
-                    update if sound and eliminate(panel, update) else None,
-                )
-                done[0] += structure.flops[node] / total
-                job.reporter.progress(done[0], f"{done[0]:.0%} of rank 0's part of the factor")
-
-        total = structure.flops[self.own].sum()
-        job.map(process, self._subtrees)
-        with job.threaded_blas():
-            for node in self.schedule.top:
-                for child in structure.children[node]:
-                    self._pass(updates, child, owners[child], owners[node])
-                process([node] if owners[node] == job.team.rank else [])
+        job, self.panels, self._shared_fronts = self.job, {}, {}
+        elimination = _Elimination(self, columns, shift)
+        job.map(elimination.alone, self.subtrees)
+        with job.threaded_blas(), np.errstate(all="ignore"):  # An indefinite front may overflow.
+            elimination.alone(self.joints)
+            for front, rounds in self._sweep():
+                if shared := elimination.together(front, rounds):
+                    self._shared_fronts[front] = shared
         job.stop_together()
-        return not job.team.max(any(update is None for update in updates.values()))
+        return not job.team.any(not elimination.sound)
 
-    def _pass(self, blocks: dict[int, Any], node: int, sender: int, receiver: int) -> None:
-        team = self._job.team
-        if sender != receiver and team.rank == sender:
-            team.send(blocks.pop(node), int(receiver))
-        elif sender != receiver and team.rank == receiver:
-            blocks[node] = team.receive(int(sender))
-
-    def _sum(self, values: np.ndarray) -> np.ndarray:
-        return self._job.team.sum(np.ascontiguousarray(values).view(float)).view(values.dtype)
+    def adopt(self, panels: dict[int, np.ndarray]) -> None:
+        """Take panels that were factorised before."""
+        self.panels = panels
+        for front, rounds in self._sweep():
+            self._shared_fronts[front] = SharedFront(front, panels[front.node.start])
+            self._shared_fronts[front].adopt(rounds)
 
     def solve(self, right: np.ndarray, dtype: type = float) -> np.ndarray:
-        """S⁻¹ times `right`.
-
-        Each rank adds to its own copy, and the copies are summed where the top needs them.
-        """
-        structure, mine = self.structure, self.schedule.owners == self._job.team.rank
-        owned, starts = np.repeat(mine, np.diff(structure.starts))[:, None], structure.starts.tolist()
-
-        def forward(x: np.ndarray, node: int) -> None:
-            panel, own = self.panels[node], slice(starts[node], starts[node + 1])
-            x[own] = solve_lower(panel[: panel.shape[1]], x[own])
-            x[structure.below(node)] -= panel[panel.shape[1] :] @ x[own]
-
-        def backward(node: int) -> None:
-            panel, own = self.panels[node], slice(starts[node], starts[node + 1])
-            rest = x[own] - panel[panel.shape[1] :].T @ x[structure.below(node)]
-            x[own] = solve_lower(panel[: panel.shape[1]], rest, transposed=True)
-
-        x: np.ndarray = (right[structure.order] * owned).astype(dtype)
-        independent = [node for nodes in self._subtrees for node in nodes]
-        with self._job.threaded_blas():
-            for node in independent:
-                forward(x, node)
-            for node in self.schedule.top:
-                x[starts[node] : starts[node + 1]] = (
-                    self._sum(x[starts[node] : starts[node + 1]]) * mine[node]
-                )
-                if mine[node]:
-                    forward(x, node)
-            for node in reversed(self.schedule.top):
-                if mine[node]:
-                    backward(node)
-                x[starts[node] : starts[node + 1]] = self._sum(x[starts[node] : starts[node + 1]])
-            for node in reversed(independent):
-                backward(node)
-        solution = np.empty_like(x)
-        solution[structure.order] = self._sum(x * owned)
-        return solution
+        """S⁻¹ times real vectors. Of the solution with a complex factor, `dtype` must be complex."""
+        x: np.ndarray = np.zeros((len(self.reached), len(right)), dtype)
+        x[self._pivot_slots] = self._pivots.fetch(right).T
+        with self.job.threaded_blas():
+            for front in self.alone:
+                front.forward(self.panels[front.node.start], x)
+            for front, rounds in self._sweep():
+                self._shared_fronts[front].forward(rounds, x)
+            for front, rounds in self._sweep(upward=False):
+                self._shared_fronts[front].backward(rounds, x)
+            for front in reversed(self.alone):
+                front.backward(self.panels[front.node.start], x)
+        solution = x[self._pivot_slots].T
+        if dtype is complex:
+            return self._pivots.add_up(solution.real) + 1j * self._pivots.add_up(solution.imag)
+        return self._pivots.add_up(solution)
 
     def diagonal_sum(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
-        return float(
-            self._job.team.sum(sum(function(panel.diagonal()).sum() for panel in self.panels.values()))
-        )
+        """Σ f(Lᵢᵢ)."""
+        total = 0.0
+        for start, front in self.fronts.items():
+            total += function(self.panels[start][np.arange(front.pivots), front.own[: front.pivots]]).sum()
+        return float(self.job.team.sum(total))
 
-    def inverse_panels(self) -> dict[int, np.ndarray]:
-        """S⁻¹ on the places of this rank's panels, from the roots down."""
-        structure, owners, team = self.structure, self.schedule.owners, self._job.team
-        known, result = {root: np.zeros((0, 0)) for root in structure.children[-1]}, {}
+    def nonzeros(self) -> int:
+        """Of L, without the zeros that supernodes store."""
+        own = sum(count_nonzero(panel.reshape(-1)) for panel in self.panels.values())
+        return int(self.job.team.sum(own, np.int64))
 
-        def process(nodes: list[int]) -> None:
-            for node in reversed(nodes):
-                whole, front = invert(self.panels[node], known.pop(node)), structure.front(node)
-                result[node] = whole[:, : self.panels[node].shape[1]].copy()
-                for child in structure.children[node]:
-                    places = np.searchsorted(front, structure.below(child))
-                    known[child] = whole[places][:, places]
 
-        with self._job.threaded_blas():
-            for node in reversed(self.schedule.top):
-                process([node] if owners[node] == team.rank else [])
-                for child in structure.children[node]:
-                    self._pass(known, child, owners[node], owners[child])
-        self._job.map(process, self._subtrees)
-        return result
+class _Elimination:
+    """One factorisation on one rank. After a failure or a request to stop, it is not `sound`, and hurries."""
 
-    def on_factor_pattern(self, panels: dict[int, np.ndarray]) -> Any:
-        """Panels as a COO lower triangle with the pattern of L, in the factor's order, on every rank."""
-        parts = []
-        for node, panel in panels.items():
-            rows, columns = np.nonzero(np.tril(self.panels[node]))
-            parts.append(
-                (
-                    panel[rows, columns],
-                    self.structure.front(node)[rows],
-                    self.structure.starts[node] + columns,
-                )
-            )
-        return self._collect(parts)
+    def __init__(self, factor: Cholesky, columns: Columns, shift: float | complex) -> None:
+        self._factor, self._columns, self._shift, self.sound = factor, columns, shift, True
+        self._updates: dict[int, Triangle] = {}
+        self._flops_done = 0.0
 
-    def on_matrix_pattern(self, panels: dict[int, np.ndarray], columns: Columns) -> Any:
-        """The same with the pattern of the matrix whose `columns` were dealt."""
-        parts = []
-        for node, panel in panels.items():
-            offsets = columns[0][self.structure.starts[node] : self.structure.starts[node + 1] + 1]
-            rows, local = (
-                columns[1][offsets[0] : offsets[-1]],
-                np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)),
-            )
-            parts.append(
-                (
-                    panel[np.searchsorted(self.structure.front(node), rows), local],
-                    rows,
-                    self.structure.starts[node] + local,
-                )
-            )
-        return self._collect(parts)
+    @staticmethod
+    def _flops(front: Front) -> float:
+        return float(len(front.own) * len(front.slots) * front.node.width)
 
-    def _collect(self, parts: list[Any]) -> Any:
-        every = [part for share in self._job.team.all_gather(parts) for part in share]
-        values, rows, columns = (np.concatenate(arrays) for arrays in zip(*every, strict=True))
-        return coo_array((values, (rows, columns)), shape=(len(self.structure.order),) * 2)
+    @functools.cached_property
+    def _flops_in_all(self) -> float:
+        return max(sum(map(self._flops, self._factor.fronts.values())), 1.0)
 
-    def unpermuted(self, lower: Any) -> Any:
-        return coo_array(
-            (lower.data, tuple(self.structure.order[index] for index in lower.coords)), shape=lower.shape
-        )
+    def _finish(self, front: Front, panel: np.ndarray, update: Triangle) -> None:
+        self._factor.panels[front.node.start], self._updates[front.node.start] = panel, update
+        self._flops_done += self._flops(front)
+        done = self._flops_done / self._flops_in_all
+        self._factor.job.reporter.progress(done, f"{done:.0%} of rank 0's part of the factor")
+
+    def _begin(self, front: Front, panel_rows: np.ndarray) -> tuple[np.ndarray, Triangle]:
+        """A front with the matrix's own entries. `panel_rows` learns the row of the panel for its slots."""
+        k, dtype = front.node.width, type(self._shift)
+        panel_rows[front.slots[front.own]] = np.arange(len(front.own))
+        panel: np.ndarray = np.zeros((len(front.own), k), dtype)
+        add_columns(self._columns, int(front.slots[0]), panel_rows, panel)
+        panel[np.arange(front.pivots), front.own[: front.pivots]] += self._shift
+        return panel, Triangle.zeros(front.own[front.pivots :] - k, dtype)
+
+    def alone(self, fronts: list[Front]) -> None:
+        factor = self._factor
+        panel_rows = np.empty(len(factor.reached), np.int64)
+        for front in fronts:
+            if factor.job.stop_requested or not self.sound:
+                self.sound = False
+                return
+            panel, update = self._begin(front, panel_rows)
+            for child in factor.children[front.node.start]:
+                places = panel_rows[factor.fronts[child.start].slots[child.width :]]
+                extend_add(self._updates.pop(child.start), places, places, panel, update)
+            if not eliminate(panel, update):
+                self.sound = False
+            self._finish(front, panel, update)
+
+    def together(self, front: Front, rounds: Rounds) -> SharedFront | None:
+        ranks = front.group.ranks
+        verdicts = np.empty((len(ranks), 1))
+        own_verdict = np.array([self.sound and not self._factor.job.stop_requested], float)
+        rounds.swap(dict.fromkeys(ranks, own_verdict), dict(zip(ranks, verdicts, strict=True)))
+        if not verdicts.all():
+            self.sound = False
+            return None
+        panel, update = self._begin(front, np.empty(len(self._factor.reached), np.int64))
+        for child in self._factor.children[front.node.start]:
+            places = np.searchsorted(front.node.front, child.below)
+            for part in self._own_rows(front, child, rounds):
+                extend_add(part, places, np.searchsorted(front.own, places[part.rows]), panel, update)
+        shared = SharedFront(front, panel)
+        self.sound = shared.eliminate(rounds, update)
+        self._finish(front, panel, update)
+        return shared
+
+    def _own_rows(self, front: Front, child: Supernode, rounds: Rounds) -> list[Triangle]:
+        """The rows of a child's update matrix go from the ranks that hold them to those that need them."""
+        group, held = self._factor.schedule.group(child.start), self._updates.pop(child.start, None)
+        if held is not None and group == front.group:
+            return [held]
+        senders, receivers = group.first + child.below % group.size, front.owners(child.below)
+        outgoing = {}
+        if held is not None:
+            outgoing = {rank: held.pack(rows).values for rank, rows in by_label(receivers[held.rows])}
+            del held
+        wanted, dtype = np.flatnonzero(receivers == front.rank), np.dtype(type(self._shift))
+        incoming = {rank: Triangle.packed(wanted[rows], dtype) for rank, rows in by_label(senders[wanted])}
+        rounds.swap(outgoing, {rank: part.values for rank, part in incoming.items()})
+        return list(incoming.values())

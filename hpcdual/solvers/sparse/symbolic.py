@@ -1,202 +1,196 @@
-"""The structure of a Cholesky factor, and with it its memory and work, before any number is computed."""
+"""The order and structure of a Cholesky factor, before any number is computed.
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+Nested dissection cuts the graph along a binary tree. Each inner node's separator is one supernode, and each
+leaf is a domain. Every node is analysed by one rank, its worker, whichever the number of ranks.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from hpcdual.native.jit import jit
+from hpcdual.geometry.tree import concatenate_ranges
+from hpcdual.parallel.runs import Route
+from hpcdual.parallel.team import Team
+from hpcdual.solvers.sparse.graph import Graph, by_label, dissect, worker_of
+from hpcdual.solvers.sparse.matrix import Columns, Entries, Numbering, SparseMatrix
+from hpcdual.solvers.sparse.supernodes import NO_PARENT, Domain, Supernode, analyse_domain, distinct
 
-_FLOPS_PER_MOVE = 60  # Passing an entry of an update matrix to the parent takes as long as so many flops.
-_MOST_ZEROS = 0.25
-
-
-@dataclass(frozen=True)
-class Structure:
-    """Supernode s has the columns `starts[s]` to `starts[s + 1]` and, below them, the rows `below(s)`.
-
-    Column j of the factor is the unknown `order[j]`. Children come before their `parents`; a root has -1.
-    """
-
-    order: np.ndarray
-    starts: np.ndarray
-    parents: np.ndarray
-    offsets: np.ndarray
-    rows: np.ndarray
-    entries: np.ndarray  # nnz(L) in each supernode, without the zeros that merging added
-
-    def __len__(self) -> int:
-        return len(self.parents)
-
-    def below(self, node: int) -> np.ndarray:
-        return self.rows[self.offsets[node] : self.offsets[node + 1]]
-
-    def front(self, node: int) -> np.ndarray:
-        return np.concatenate([np.arange(self.starts[node], self.starts[node + 1]), self.below(node)])
-
-    @cached_property
-    def children(self) -> list[list[int]]:
-        """With the roots as a last entry."""
-        return _children(self.parents)
-
-    @cached_property
-    def stored(self) -> np.ndarray:
-        return np.diff(self.starts) * (np.diff(self.starts) + np.diff(self.offsets))
-
-    @cached_property
-    def flops(self) -> np.ndarray:
-        k, r = np.diff(self.starts).astype(float), np.diff(self.offsets).astype(float)
-        return k**3 / 3 + k * k * r + k * r * r
+# Up to both sizes, a matrix is one domain whose vertices are its unknowns. That takes about a second, and
+# saves a tenth of the fill.
+_FEW_ENTRIES = 3_000_000
+_FEW_UNKNOWNS = 2**15
 
 
-def _children(parents: np.ndarray) -> list[list[int]]:
-    children: list[list[int]] = [[] for _ in range(len(parents) + 1)]
-    for node, parent in enumerate(parents.tolist()):
-        children[parent].append(node)
-    return children
+class Hints(NamedTuple):
+    """For each own unknown: its block (see `Graph`), and its home in a tree with leaves at `depth`."""
+
+    blocks: np.ndarray
+    homes: np.ndarray
+    depth: int
 
 
-def permuted_lower(upper: Any, order: np.ndarray) -> Any:
-    """The lower triangle, as COO, with the unknowns in the given order."""
-    position = np.argsort(order).astype(np.int32)
-    rows, columns = position[upper.coords[0]], position[upper.coords[1]]
-    return type(upper)(
-        (upper.data, (np.maximum(rows, columns), np.minimum(rows, columns))), shape=upper.shape
-    )
+class Analysis(NamedTuple):
+    """The column of L for each own unknown, and the supernodes that this rank has found."""
+
+    positions: np.ndarray
+    supernodes: list[Supernode]
 
 
-def by_major(
-    major: np.ndarray, minor: np.ndarray, values: np.ndarray, n: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Compressed rows or columns, unsorted within each. SciPy would sort them, at several times the cost."""
-    offsets = np.concatenate([[0], np.cumsum(np.bincount(major, minlength=n))])
-    indices, data = np.empty_like(minor), np.empty_like(values)
-    _scatter(major, minor, values, offsets.copy(), indices, data)
-    return offsets, indices, data
+class _Spans:
+    """Node t has the columns `starts[t]` to `stops[t]`, after those of all its descendants. Collective."""
+
+    def __init__(self, team: Team, nodes: np.ndarray, depth: int) -> None:
+        """`nodes` are those of the own unknowns."""
+        self._own = np.bincount(nodes, minlength=2 ** (depth + 1))
+        sizes = team.sum(self._own, np.int64)
+        totals, self.stops = sizes.copy(), np.full(len(sizes), sizes.sum())
+        for level in reversed(range(depth)):
+            inner = np.arange(2**level, 2 ** (level + 1))
+            totals[inner] += totals[2 * inner] + totals[2 * inner + 1]
+        for level in range(depth):
+            inner = np.arange(2**level, 2 ** (level + 1))
+            self.stops[2 * inner + 1] = self.stops[inner] - sizes[inner]
+            self.stops[2 * inner] = self.stops[2 * inner + 1] - totals[2 * inner + 1]
+        self.starts = self.stops - sizes
+        self._own_starts = self.starts + team.sum_before(self._own)
+
+    def own_columns(self) -> np.ndarray:
+        """Those that this rank's unknowns get, one node after the other."""
+        return concatenate_ranges(self._own_starts, self._own)
+
+    def parent(self, node: int) -> int:
+        """The start of the nearest separator above a node that is not empty."""
+        while node := node // 2:
+            if self.stops[node] > self.starts[node]:
+                return int(self.starts[node])
+        return NO_PARENT
 
 
-@jit
-def _scatter(
-    major: np.ndarray,
-    minor: np.ndarray,
-    values: np.ndarray,
-    cursors: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-) -> None:
-    for k in range(len(major)):
-        slot = cursors[major[k]]
-        indices[slot], data[slot], cursors[major[k]] = minor[k], values[k], slot + 1
+class _Edges(NamedTuple):
+    """From vertices of one node to later ones. A vertex is known by the column of its first unknown."""
+
+    earlier: np.ndarray
+    later: np.ndarray
+    later_weights: np.ndarray
 
 
-@jit
-def _tree_and_counts(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    parents: np.ndarray,
-    counts: np.ndarray,
-    marks: np.ndarray,
-    most: float,
-) -> bool:
-    """Row i of L is the union of the paths from the entries of row i of A up to i.
-
-    False once L outgrows `most`.
-    """
-    total = 0
-    for i in range(len(parents)):
-        marks[i] = i
-        for k in range(offsets[i], offsets[i + 1]):
-            j = np.uint64(columns[k])
-            while marks[j] != i:
-                marks[j] = i
-                counts[j] += 1
-                total += 1
-                if parents[j] < 0:
-                    parents[j] = i
-                j = np.uint64(parents[j])
-        if total > most:
-            return False
-    return True
+def _send_edges(graph: Graph, nodes: np.ndarray, columns: np.ndarray, depth: int) -> dict[int, list[_Edges]]:
+    """Each edge goes to the worker of its earlier end. `nodes` and `columns` are the own vertices'."""
+    team, columns = graph.team, graph.fetch(columns.astype(np.int32))
+    order = np.argsort(columns)
+    nodes, weights = graph.fetch(nodes)[order], graph.fetch(graph.weights.astype(np.int32))[order]
+    columns, (first, second) = columns[order], np.argsort(order).astype(np.int32)[graph.edges]
+    entries = Entries(np.maximum(first, second), np.minimum(first, second), np.zeros(len(first), np.int8))
+    lower = Columns.of([entries], len(order))
+    outgoing: dict[int, dict[int, _Edges]] = defaultdict(dict)
+    for node, vertices in by_label(nodes):
+        offsets = lower.offsets[vertices[0] : vertices[-1] + 2]
+        later = lower.rows[offsets[0] : offsets[-1]]
+        if node < 2**depth:  # A separator is dense, so only its rows matter.
+            earlier, later = columns[:0], distinct(later)
+        else:
+            earlier = np.repeat(columns[vertices], np.diff(offsets))
+        outgoing[int(worker_of(np.array(node), team.size))][node] = _Edges(
+            earlier, columns[later], weights[later]
+        )
+    arrived = defaultdict(list)
+    for share in team.exchange(outgoing).values():
+        for node, edges in share.items():
+            arrived[node].append(edges)
+    return arrived
 
 
-def _merge(parents: np.ndarray, counts: np.ndarray) -> tuple[list[list[int]], np.ndarray]:
-    """Columns joined into supernodes wherever the added zeros cost less than passing an update would."""
-    members, entries, children = [[j] for j in range(len(parents))], (counts + 1).tolist(), _children(parents)
-    below, heads = counts.tolist(), np.arange(len(parents))
-    for node, own in enumerate(members):
-        for child in sorted(children[node], key=below.__getitem__, reverse=True):
-            k, front = len(members[child]), len(own) + below[node]
-            stored = (k + len(own)) * (below[node] + (k + len(own) + 1) / 2)
-            zeros = stored - entries[node] - entries[child]
-            cheap = k * (front**2 - below[child] ** 2) <= _FLOPS_PER_MOVE * below[child] ** 2 + 2e6
-            if cheap and zeros <= _MOST_ZEROS * stored + 2000:
-                members[child].extend(own)
-                own, members[child], heads[child] = members[child], [], node
-                entries[node] += entries[child]
-        members[node] = own
-    for node in reversed(range(len(heads))):
-        heads[node] = heads[heads[node]]
-    return members, heads
+def _joined(parts: list[_Edges]) -> _Edges:
+    empty = [np.empty(0, np.int32)] * len(_Edges._fields)
+    return _Edges(*(np.concatenate(arrays) for arrays in zip(empty, *parts, strict=True)))
 
 
-def analyse(upper: Any, order: np.ndarray, most_entries: float) -> Structure | None:
-    """For the COO upper triangle and an order of elimination. None if L has more than `most_entries`."""
-    n, lower = len(order), permuted_lower(upper, order)
-    offsets, columns, _ = by_major(lower.row, lower.col, np.zeros(lower.nnz, np.int8), n)
-    parents, counts = np.full(n, -1, np.int32), np.zeros(n, np.int32)
-    if not _tree_and_counts(offsets, columns, parents, counts, np.full(n, -1, np.int32), float(most_entries)):
-        return None
-    # A loose threshold leaves most unknowns without neighbours. In chains, they merge into few supernodes.
-    alone = np.setdiff1d(np.flatnonzero(parents < 0), parents)
-    parents[alone[:-1]] = np.where(np.arange(1, len(alone)) % 48, alone[1:], -1)
-    members, heads = _merge(parents, counts.astype(np.int64))
-    tops = np.flatnonzero(heads == np.arange(n))
-    above = np.where(parents[tops] < 0, -1, np.searchsorted(tops, heads[parents[tops]]))
-    children, pending, sequence = _children(above), [-1], []
-    while pending:  # The reverse of a preorder is a postorder.
-        sequence.append(pending.pop())
-        pending += children[sequence[-1]]
-    sequence = sequence[:0:-1]
-    final = np.concatenate([sorted(members[tops[node]]) for node in sequence])
-    starts = np.cumsum([0, *(len(members[tops[node]]) for node in sequence)])
-    above = np.append(np.argsort(sequence), -1)[above[sequence]]
+class _Members(NamedTuple):
+    """The unknowns of one node, in ascending order of their vertices."""
 
-    position = np.argsort(final).astype(np.int32)
-    nodes = np.repeat(np.arange(len(above), dtype=np.int32), np.diff(starts))[position]
-    pattern = csr_array((np.ones(len(columns), bool), nodes[columns], offsets), shape=(n, len(above)))[final]
-    sizes = np.append(0, np.cumsum(counts[tops[sequence]]))
-    rows = np.empty(sizes[-1], np.int64)
-    _list_rows(
-        pattern.indptr, pattern.indices, above, nodes[final], sizes.copy(), np.full(len(above), -1), rows
-    )
-    return Structure(
-        order[final],
-        starts,
-        above,
-        sizes,
-        rows,
-        np.add.reduceat(counts[final] + 1, starts[:-1], dtype=np.int64),
-    )
+    unknowns: np.ndarray
+    vertices: np.ndarray
 
 
-@jit
-def _list_rows(
-    offsets: np.ndarray,
-    nodes: np.ndarray,
-    parents: np.ndarray,
-    own: np.ndarray,
-    cursors: np.ndarray,
-    marks: np.ndarray,
-    rows: np.ndarray,
-) -> None:
-    """The same paths as for the counts, now through supernodes."""
-    for i in range(len(own)):
-        marks[own[i]] = i
-        for k in range(offsets[i], offsets[i + 1]):
-            node = np.int64(nodes[k])
-            while marks[node] != i:
-                marks[node], rows[cursors[node]] = i, i
-                cursors[node] += 1
-                node = parents[node]
+def _domain_supernodes(members: _Members, edges: _Edges) -> list[Supernode]:
+    inner, inner_weights = np.unique(members.vertices, return_counts=True)
+    numbering = Numbering(int(edges.later.max(initial=inner[-1])) + 1, [inner.astype(np.int32), edges.later])
+    numbering.replace([edges.earlier, edges.later], np.arange(len(numbering.items)))
+    weights = np.empty(len(numbering.items), np.int64)
+    weights[edges.later] = edges.later_weights
+    weights[: len(inner)] = inner_weights
+    domain = Domain(len(inner), weights, edges.earlier, edges.later)
+    return analyse_domain(domain, members.unknowns, int(inner[0]), numbering.items[len(inner) :])
+
+
+def _pass_up(team: Team, below: dict[int, np.ndarray]) -> dict[int, list[np.ndarray]]:
+    """The rows below some nodes go to the workers of their parents."""
+    outgoing, arrived = defaultdict(list), defaultdict(list)
+    for node, rows in below.items():
+        outgoing[int(worker_of(np.array(node // 2), team.size))].append((node // 2, rows))
+    for share in team.exchange(outgoing).values():
+        for parent, rows in share:
+            arrived[parent].append(rows)
+    return arrived
+
+
+def _separator(
+    spans: _Spans, node: int, unknowns: np.ndarray, edges: _Edges, inherited: list[np.ndarray]
+) -> Supernode:
+    """Its rows are those of its own entries and those that its children pass up."""
+    rows = np.concatenate([concatenate_ranges(edges.later, edges.later_weights), *inherited])
+    return Supernode(int(spans.starts[node]), unknowns, distinct(rows[rows >= spans.stops[node]]), NO_PARENT)
+
+
+def _supernodes(
+    team: Team, spans: _Spans, members: dict[int, _Members], edges: dict[int, list[_Edges]], depth: int
+) -> list[Supernode]:
+    """Of this worker's nodes, from the leaves up. An empty separator only passes rows on."""
+    supernodes: list[Supernode] = []
+    inherited: dict[int, list[np.ndarray]] = {}
+    nobody = _Members(np.empty(0, np.int64), np.empty(0, np.int64))
+    for level in reversed(range(depth + 1)):
+        below = {}
+        for node in sorted({node for node in members if node >> level == 1} | set(inherited)):
+            own, own_edges = members.get(node, nobody), _joined(edges.pop(node, []))
+            if level == depth:
+                found = _domain_supernodes(own, own_edges)
+            else:
+                found = [_separator(spans, node, own.unknowns, own_edges, inherited.get(node, []))]
+            below[node] = distinct(np.concatenate([s.below for s in found if s.parent == NO_PARENT]))
+            for supernode in found:
+                if supernode.parent == NO_PARENT and len(supernode.below):
+                    supernode = supernode._replace(parent=spans.parent(node))
+                if supernode.width:
+                    supernodes.append(supernode)
+        if level > 0:
+            inherited = _pass_up(team, below)
+    return supernodes
+
+
+def analyse(matrix: SparseMatrix, hints: Hints) -> Analysis:
+    """Collective. The result does not depend on the number of ranks."""
+    team, runs = matrix.job.team, matrix.runs
+    if matrix.n_entries <= _FEW_ENTRIES and runs.n <= _FEW_UNKNOWNS:
+        hints = Hints(runs.numbers, np.ones(runs.n_own, np.int64), 0)
+    graph = Graph(matrix, hints.blocks)
+    vertex_nodes = dissect(graph, hints.homes[graph.leaders], hints.depth)
+
+    # Each vertex gets consecutive columns in its node. Those of a domain change again when it is ordered.
+    nodes = vertex_nodes[graph.vertex_of]
+    spans, columns = _Spans(team, nodes, hints.depth), np.empty(runs.n_own, np.int64)
+    columns[np.lexsort((graph.vertex_of, nodes))] = spans.own_columns()
+    vertex_columns = columns[graph.leaders]
+    edges = _send_edges(graph, vertex_nodes, vertex_columns, hints.depth)
+    table = np.stack([runs.numbers, vertex_columns[graph.vertex_of], nodes])
+    table = Route.to(team, worker_of(nodes, team.size)).forward(table, 1)
+    table = table[:, np.argsort(table[1], kind="stable")]
+    members = {node: _Members(*table[:2, items]) for node, items in by_label(table[2])}
+    supernodes = _supernodes(team, spans, members, edges, hints.depth)
+
+    unknowns = np.concatenate([columns[:0], *(node.unknowns for node in supernodes)])
+    final = np.concatenate([columns[:0], *(node.front[: node.width] for node in supernodes)])
+    unknowns, final = Route.to(team, runs.owners(unknowns)).forward(np.stack([unknowns, final]), 1)
+    columns[unknowns - runs.first] = final
+    return Analysis(columns, supernodes)
