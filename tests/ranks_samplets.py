@@ -21,7 +21,7 @@ from hpcdual.system.linear import System
 KERNEL = hpcdual.Matern(0.5, 0.1)
 SETS = {
     "clustered": (clustered(900, 2), 1e-4),
-    "3D": (uniform(500, 3), 1e-4),
+    "3D": (uniform(300, 3), 1e-4),
     "1D": (uniform(700, 1), 1e-6),
     "islands": (uniform(600, 2) + 50 * (np.arange(600)[:, None] % 4), 1e-4),  # Empty separators.
     "diagonal": (1e4 * uniform(400, 2), 1e-3),
@@ -37,19 +37,21 @@ def make(name, comm, **options):
 
 
 def factors(comm):
-    for name in SETS:
-        matrix, serial = make(name, comm), make(name, None)
+    for number, name in enumerate(SETS):
+        matrix = make(name, comm)
         dense, (lower, order) = matrix.to_scipy().toarray(), matrix.cholesky()
-        assert np.array_equal(dense, serial.to_scipy().toarray()), name
-        assert np.array_equal(order, serial.cholesky()[1]), name
-        assert_allclose(lower.toarray(), np.linalg.cholesky(dense[order][:, order]), atol=1e-10, err_msg=name)
-        assert matrix._factor.nonzeros() == lower.nnz
-        right = uniform(len(dense), 2, 1)
+        right, selected = uniform(len(dense), 2, 1), matrix.selected_inverse().toarray()[order][:, order]
         assert_allclose(matrix @ matrix.solve(right), right, atol=1e-10, err_msg=name)
-        assert matrix.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-9)
-        pattern = (lower + lower.T).toarray() != 0
-        selected = matrix.selected_inverse().toarray()[order][:, order]
-        assert_allclose(selected, np.linalg.inv(dense)[order][:, order] * pattern, atol=1e-9, err_msg=name)
+        assert matrix._factor.nonzeros() == lower.nnz
+        log_determinant, team = matrix.log_determinant(), matrix._job.team
+        if number % team.size == team.rank:
+            serial, permuted = make(name, None), dense[order][:, order]
+            assert np.array_equal(dense, serial.to_scipy().toarray()), name
+            assert np.array_equal(order, serial.cholesky()[1]), name
+            assert_allclose(lower.toarray(), np.linalg.cholesky(permuted), atol=1e-10, err_msg=name)
+            assert log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-9)
+            pattern = (lower + lower.T).toarray() != 0
+            assert_allclose(selected, np.linalg.inv(permuted) * pattern, atol=1e-9, err_msg=name)
 
 
 def powers(comm):

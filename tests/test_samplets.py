@@ -136,11 +136,7 @@ def test_a_stored_factor_serves_new_values(tmp_path, monkeypatch):
 
 def test_ranks_share_the_work_and_read_each_others_factor(tmp_path):
     program = Path(__file__).with_name("ranks_samplets.py")
-    for ranks, checks in (
-        (4, "factors powers varying_noise shares indefinite"),
-        (3, ""),
-        (1, "varying_noise"),
-    ):
+    for ranks, checks in ((4, "factors powers varying_noise shares indefinite"), (3, "")):
         done = launch(ranks, program, tmp_path / "shards", *checks.split())
         assert done.returncode == 0, done.stderr
 

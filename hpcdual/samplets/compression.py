@@ -91,7 +91,8 @@ def system_basis(system: System, parameters: Parameters, folder: Path | None) ->
     if folder and job.team.from_root(lambda: first_version_names(folder)):
         basis = Basis(job, sites, shape, first_version_positions(sites, shape))
         stored = matrix_identity(system, basis, parameters), Identity(job.team, system.identity, parameters)
-        if any(identity.stored_in(folder) for identity in stored):
+        if found := [name for identity in stored if (name := identity.stored_in(folder))]:
+            job.work_in_use.extend(found)  # A later run needs them to choose this tree again.
             return basis
     return Basis(job, sites, shape, subtree_starts(sites, shape))
 

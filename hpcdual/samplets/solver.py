@@ -86,7 +86,6 @@ class SampletSystem:
         if first_version and (
             factor := load_first_version(job, runs, folder, first_version, self.basis.shape.places)
         ):
-            job.work_in_use.append(first_version)
             return factor
         return load_factor(job, runs, folder, identity)
 

@@ -216,25 +216,32 @@ class _Elimination:
             self.sound = False
             return None
         panel, update = self._begin(front, np.empty(len(self._factor.reached), np.int64))
-        for child in self._factor.children[front.node.start]:
+        children = self._factor.children[front.node.start]
+        parcels = [self._parcels(front, child) for child in children]  # First, so that all pack at once.
+        for child in children:
             places = np.searchsorted(front.node.front, child.below)
-            for part in self._own_rows(front, child, rounds):
+            for part in self._own_rows(front, child, parcels.pop(0), rounds):
                 extend_add(part, places, np.searchsorted(front.own, places[part.rows]), panel, update)
         shared = SharedFront(front, panel)
         self.sound = shared.eliminate(rounds, update)
         self._finish(front, panel, update)
         return shared
 
-    def _own_rows(self, front: Front, child: Supernode, rounds: Rounds) -> list[Triangle]:
-        """The rows of a child's update matrix go from the ranks that hold them to those that need them."""
-        group, held = self._factor.schedule.group(child.start), self._updates.pop(child.start, None)
-        if held is not None and group == front.group:
-            return [held]
+    def _parcels(self, front: Front, child: Supernode) -> dict[int, np.ndarray]:
+        """This rank's rows of a child's update matrix, by the rank that needs them, if any has to move."""
+        if child.start not in self._updates or self._factor.fronts[child.start].group == front.group:
+            return {}
+        held = self._updates.pop(child.start)
+        return {rank: held.pack(rows).values for rank, rows in by_label(front.owners(child.below[held.rows]))}
+
+    def _own_rows(
+        self, front: Front, child: Supernode, outgoing: dict[int, np.ndarray], rounds: Rounds
+    ) -> list[Triangle]:
+        """The rows of a child's update matrix that belong in this rank's rows of the front."""
+        group = self._factor.schedule.group(child.start)
+        if group == front.group:
+            return [self._updates.pop(child.start)]
         senders, receivers = group.first + child.below % group.size, front.owners(child.below)
-        outgoing = {}
-        if held is not None:
-            outgoing = {rank: held.pack(rows).values for rank, rows in by_label(receivers[held.rows])}
-            del held
         wanted, dtype = np.flatnonzero(receivers == front.rank), np.dtype(type(self._shift))
         incoming = {rank: Triangle.packed(wanted[rows], dtype) for rank, rows in by_label(senders[wanted])}
         rounds.swap(outgoing, {rank: part.values for rank, part in incoming.items()})
