@@ -1,11 +1,14 @@
 """Run by test_surfaces.py on real ranks: what they make together, against one process and trimesh."""
 
+import math
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import trimesh
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from hpcdual.geometry.grid import Grid
 from hpcdual.parallel.job import Job
@@ -13,6 +16,7 @@ from hpcdual.parallel.launch import world
 from hpcdual.parallel.runs import Runs, whole
 from hpcdual.parallel.team import Team
 from hpcdual.report import render
+from hpcdual.surface import skipping
 from hpcdual.surface.levels import LevelSets
 from hpcdual.surface.mesh import Mesh
 from hpcdual.surface.sampling import Sampling, sample_cloud, sample_mesh
@@ -95,8 +99,27 @@ def samples(job, folder):
     np.testing.assert_array_equal(whole(team, found.points)[90:], random.uniform(-2, 2, (30, 3)))
 
 
+def skipped_tiles(job, folder):
+    grid = Grid((0.0,) * 3, (0.01,) * 3, (61, 46, 52))
+    tiles, values = grid.tiles(6), np.random.default_rng(2).random((16, 13, 14)) ** 60 + 0.1
+
+    def parts(job, function, coarse, tolerance):
+        assert coarse.shape == values.shape
+        return [(part, values[part.region][None]) for part in coarse.tiles(5)[job.team.rank :: job.team.size]]
+
+    margins = np.maximum((maximum_filter(values, 3) - minimum_filter(values, 3)) / 2, 0.04)
+    expected = {}
+    for tile in tiles:
+        around = tuple(slice(max(s.start - 1, 0) // 4, math.ceil(s.stop / 4) + 1) for s in tile.region)
+        if (values - margins)[around].min() > -0.3:
+            expected[tile.place] = values[around].mean()
+    assert 50 < len(expected) < len(tiles) - 50
+    with mock.patch.object(skipping, "grid_parts", parts):
+        assert skipping.uncrossed_tiles(job, None, grid, tiles, [-0.3, 5]) == pytest.approx(expected)
+
+
 if __name__ == "__main__":
     render._SIZE = 300
     with Job(world()).running() as job:
-        for check in (level_sets, leaks, samples):
+        for check in (level_sets, leaks, samples, skipped_tiles):
             check(job, Path(sys.argv[1]))

@@ -9,53 +9,20 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter, minimum_filter
 from skimage.measure import marching_cubes
 
-from hpcdual.geometry.grid import Grid, Tile
-from hpcdual.model.function import Function
+from hpcdual.geometry.grid import Grid
 from hpcdual.model.grids.stored import StoredGrid
-from hpcdual.model.grids.values import grid_array
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Runs, Sorting
 from hpcdual.surface.mesh import Mesh
+from hpcdual.surface.skipping import Place
 from hpcdual.surface.welding import WeldedMesh
 
-_COARSENING = 4
 _NUDGE, _CLIP = 1e-3, 8.0  # In cells. They keep vertices off the grid points, where several would meet.
 _BLOCK = 25  # Cells a side.
 _KEYS_PER_TILE = 2**20  # More than any tile has blocks.
 _STEPS = list(itertools.product((0, 1), repeat=3))[1:]  # From a tile to the seven that touch its far corner.
-
-Place = tuple[int, ...]
-
-
-def uncrossed_tiles(
-    job: Job, function: Function, grid: Grid, tiles: Sequence[Tile], levels: Sequence[float]
-) -> dict[Place, float]:
-    """The tiles that no level crosses, each with a value that can stand in for it. Collective.
-
-    The function is sampled on a coarser grid, and may leave the range of a sample's neighbours by half
-    of that range again, and by at least a coarse cell, as a distance could.
-    """
-    shape = tuple(-(-(n - 1) // _COARSENING) + 1 for n in grid.shape)
-    coarse = Grid(grid.origin, tuple(_COARSENING * step for step in grid.spacing), shape)
-    values = grid_array(job, function, coarse, 1e-3)
-
-    def decide() -> dict[Place, float]:
-        assert values is not None
-        low, high = minimum_filter(values[0], 3), maximum_filter(values[0], 3)
-        margin = np.maximum((high - low) / 2, max(coarse.spacing))
-        low, high, skipped = values[0] - margin, values[0] + margin, {}
-        for tile in tiles:
-            region = tuple(
-                slice(max(s.start - 1, 0) // _COARSENING, -(-s.stop // _COARSENING) + 1) for s in tile.region
-            )
-            if not any(low[region].min() <= level <= high[region].max() for level in levels):
-                skipped[tile.place] = float(values[0][region].mean())
-        return skipped
-
-    return job.team.from_root(decide)
 
 
 class _Block(NamedTuple):

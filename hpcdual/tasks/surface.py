@@ -12,18 +12,20 @@ from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.geometry.grid import Grid, tensor_corners
 from hpcdual.geometry.points import bounding_box
-from hpcdual.io.identity import Identity
+from hpcdual.io.identity import Identity, Spread
 from hpcdual.io.meshes import Scan, read_scan
 from hpcdual.kernels.families import changed
 from hpcdual.model.file import save_function
 from hpcdual.model.function import Function
 from hpcdual.model.grids.stored import GridOptions, StoredGrid
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import Runs
 from hpcdual.report.page import picture_figure
-from hpcdual.surface.levels import LevelSets, uncrossed_tiles
-from hpcdual.surface.mesh import Mesh, repaired
+from hpcdual.surface.levels import LevelSets
+from hpcdual.surface.mesh import Mesh, limit_threads, repaired
 from hpcdual.surface.sampling import Distances, Sampling, oriented, sample_cloud, sample_mesh
 from hpcdual.surface.shapes import make_shape
+from hpcdual.surface.skipping import Place, uncrossed_tiles
 from hpcdual.tasks import common
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
@@ -34,19 +36,22 @@ from hpcdual.tasks.request import Request
 
 _SPARSE_TILE_EDGE = 50
 _GRID_TOLERANCE = 1e-4
+_BYTES_A_SAMPLE = 200  # While the samples are made.
+_AXES = ("x", "y", "z")
 
 
 @dataclass(frozen=True)
 class Problem:
-    """In the user's units. `size` is the longest side of the scan."""
+    """In the user's units. Each rank has its run of the samples and of the targets."""
 
+    samples: Samples
+    targets: np.ndarray | None
     recipe: Recipe
     grid: Grid
-    size: float
     levels: list[float]
     labels: list[float]  # The levels as the config gives them.
     counts: dict[str, int]
-    scan: tuple[np.ndarray | None, ...]  # With the targets: what the run's identity depends on.
+    identity: Identity
 
 
 def with_defaults(config: Config) -> Config:
@@ -87,97 +92,84 @@ def _padded_grid(config: Config, low: np.ndarray, high: np.ndarray, levels: list
     return grid
 
 
-def _distances(job: Job, scan: Scan, plan: Sampling) -> Distances:
-    if len(scan.faces):
-        return sample_mesh(job.alone().team, repaired(Mesh(scan.vertices, scan.faces)), plan)
-    return sample_cloud(job.alone().team, *oriented(scan.vertices, scan.normals, job.warn), plan)
+def _read_scan(job: Job, config: Config) -> Scan:
+    """On every rank, so a file may take a third of the least memory that a rank has."""
+    if not config.data.file:
+        return Scan(*make_shape(str(config.data.shape)))
+    share = float(job.team.min(job.resources.host_memory / job.resources.ranks_on_host))
+    return read_scan(job, config.data.file, share / 3)
 
 
-def read_problem(job: Job, config: Config) -> tuple[Samples, Problem, np.ndarray | None]:
-    """Rank 0 only. The config has its defaults."""
-    settings, data = config.surface, config.data
+def _require_room(job: Job, config: Config, settings: Surface, grid: Grid) -> None:
+    if not settings.write_grid:  # At least one layer of tiles is stored.
+        grid = replace(grid, shape=(*sorted(grid.shape)[1:], min(*grid.shape, _SPARSE_TILE_EDGE)))
+    job.team.on_root(lambda: common.require_grid_room(config, grid, 1))
+    counts = settings.surface_points, settings.offset_points, settings.box_points
+    asked = sum(count for count in counts if isinstance(count, int))
+    if _BYTES_A_SAMPLE * asked > size_limit(job):
+        raise InputError(f"surface: {asked:,} samples are too many for this job's hosts")
+
+
+def _sampling(settings: Surface, grid: Grid, low: np.ndarray, high: np.ndarray, seed: int) -> Sampling:
+    """For the scan between `low` and `high`, once it is moved to 0 and scaled to a longest side of 1."""
+    size, box = float((high - low).max()), np.array([low, high])
+    if settings.box != "bounding":
+        box = np.array(bounding_box(np.vstack([box, tensor_corners(grid.axes)])))
+    first, last = (box - low) / size
+    counts = settings.model_dump(include={"surface_points", "offset_points", "box_points", "offset"})
+    return Sampling(first, last, max(grid.spacing) / size, **counts, seed=seed)
+
+
+def _distances(job: Job, scan: Scan, plan: Sampling, source: str) -> Distances:
+    limit_threads(job.threads)
+    try:
+        if len(scan.faces):
+            return sample_mesh(job.team, repaired(Mesh(scan.vertices, scan.faces)), plan)
+        return sample_cloud(job.team, *oriented(scan.vertices, scan.normals, job.warn), plan)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def read_problem(job: Job, config: Config) -> Problem:
+    """The config has its defaults. Collective."""
+    settings, wanted = config.surface, config.evaluate
     assert settings is not None
-    scan = (
-        read_scan(job.alone(), data.file, size_limit(job.alone()))
-        if data.file
-        else Scan(*make_shape(str(data.shape)))
-    )
-    source = str(data.file or data.shape)
-    low, high = bounding_box(
-        Mesh(scan.vertices, scan.faces).compact().vertices if len(scan.faces) else scan.vertices
-    )
+    scan, source = _read_scan(job, config), str(config.data.file or config.data.shape)
+    used = Mesh(scan.vertices, scan.faces).compact().vertices if len(scan.faces) else scan.vertices
+    low, high = bounding_box(used)
     size = float((high - low).max())
     if not size:
         raise InputError(f"{source}: all vertices are at one point")
     labels = sorted(set(settings.levels))
     levels = [label * (size * settings.level_unit if settings.level_unit else 1) for label in labels]
     grid = _padded_grid(config, low, high, levels)
-    if settings.write_grid:
-        common.require_grid_room(config, grid, 1)
-    else:
-        common.require_grid_room(
-            config, replace(grid, shape=(*sorted(grid.shape)[1:], min(*grid.shape, _SPARSE_TILE_EDGE))), 1
-        )
-    asked = sum(
-        count
-        for count in (settings.surface_points, settings.offset_points, settings.box_points)
-        if isinstance(count, int)
-    )
-    if 200 * asked > size_limit(job.alone()):
-        raise InputError(f"surface: {asked:,} samples are too many for this host")
+    _require_room(job, config, settings, grid)
+    targets = read_targets(job, wanted.points, _AXES, range(3), wanted.coordinates) if wanted.points else None
 
-    ends = tensor_corners(grid.axes)
-    box = (low, high) if settings.box == "bounding" else (np.minimum(ends[0], low), np.maximum(ends[1], high))
-    counts = settings.model_dump(include={"surface_points", "offset_points", "box_points", "offset"})
-    plan = Sampling(
-        (box[0] - low) / size, (box[1] - low) / size, max(grid.spacing) / size, **counts, seed=config.seed
-    )
-    try:
-        distances = _distances(job, replace(scan, vertices=(scan.vertices - low) / size), plan)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+    plan = _sampling(settings, grid, low, high, config.seed)
+    distances = _distances(job, replace(scan, vertices=(scan.vertices - low) / size), plan, source)
+    runs = Runs.of(job.team, len(distances.values))
     points, values = low + size * distances.points, size * distances.values[:, None]
-    samples = Samples(
-        points,
-        values,
-        np.arange(len(points)),
-        source,
-        coordinate_names=("x", "y", "z"),
-        value_names=("distance",),
+    samples = Samples(points, values, runs.numbers, source, coordinate_names=_AXES, value_names=("distance",))
+    recipe = make_recipe(config, runs.n)
+    kernel = changed(recipe.kernel, length_scale=np.multiply(config.kernel.length_scale, size))
+    recipe = replace(recipe, kernel=kernel)
+    spread = None if targets is None else Spread(targets)
+    identity = Identity(job.team, scan.vertices, scan.faces, scan.normals, spread)
+    return Problem(
+        prepare(job, samples, recipe), targets, recipe, grid, levels, labels, distances.counts, identity
     )
-    recipe = make_recipe(config, len(samples))
-    recipe = replace(
-        recipe, kernel=changed(recipe.kernel, length_scale=np.multiply(config.kernel.length_scale, size))
-    )
-    wanted = config.evaluate
-    targets = (
-        read_targets(job.alone(), wanted.points, samples.coordinate_names, range(3), wanted.coordinates)
-        if wanted.points
-        else None
-    )
-    problem = Problem(
-        recipe,
-        grid,
-        size,
-        levels,
-        labels,
-        distances.counts,
-        (scan.vertices, scan.faces, scan.normals, targets),
-    )
-    return samples, problem, targets
 
 
 def run_surface(job: Job, request: Request) -> None:
-    team, config = job.team, with_defaults(request.config)
+    config = with_defaults(request.config)
     with job.stage("read"):
-        read = team.on_root(lambda: read_problem(job, config))
-        empty, problem = team.from_root(lambda: (read[0].take(np.empty(0, int)), read[1]))
-        samples = prepare(job, (read[0] if team.is_root else empty).evenly(job), problem.recipe)
-        run = common.Run(job, replace(request, config=config), Identity(team, *problem.scan))
-        if not check_or_show(job, request, run.output, samples, problem.recipe, problem.grid):
+        problem = read_problem(job, config)
+        run = common.Run(job, replace(request, config=config), problem.identity)
+        if not check_or_show(job, request, run.output, problem.samples, problem.recipe, problem.grid):
             return
     with holding(job, run.output):
-        function = common.fit_and_keep(job, config, samples, problem.recipe)
+        function = common.fit_and_keep(job, config, problem.samples, problem.recipe)
         absolute = resolved_config(config, problem.recipe, function.info)
         config = absolute.model_copy(update={"kernel": config.kernel})
         results = function.info | common.describe_recipe(absolute) | problem.counts
@@ -186,29 +178,28 @@ def run_surface(job: Job, request: Request) -> None:
             common.conclude(job, config, results | {"error": message}, [])
             raise ConvergenceError(message)
         with job.stage("save"):
-            save_function(team, function, config.output / "model.h5")
-        if config.evaluate.points:
+            save_function(job.team, function, config.output / "model.h5")
+        if problem.targets is not None:
             with job.stage("predict"):
-                targets = np.asarray(read[2]) if team.is_root else np.empty((0, 3))
                 path = config.output / "predictions.csv"
-                write_predictions(job, function, targets, path, gradient=config.evaluate.gradient)
+                write_predictions(job, function, problem.targets, path, gradient=config.evaluate.gradient)
         with job.stage("grid"):
             stored, skipped, results["grid"] = _fill_grid(job, config, function, problem, identity)
         with job.stage("level sets"):
             sets = LevelSets(job, stored, skipped, problem.levels)
-            drawn = results["level_sets"] = write_levels(job, config.output, sets, problem.labels)
-        figures = (
-            [picture_figure("Surface", "The reconstructed surface", config.output / "surface.png")]
-            if drawn
-            else []
-        )
+            results["level_sets"] = write_levels(job, config.output, sets, problem.labels)
+        figures = []
+        if results["level_sets"] and job.team.is_root:
+            figures.append(
+                picture_figure("Surface", "The reconstructed surface", config.output / "surface.png")
+            )
         common.conclude(job, config, results, figures)
         stored.remove()
 
 
 def _fill_grid(
     job: Job, config: Config, function: Function, problem: Problem, run: Identity
-) -> tuple[StoredGrid, dict[Any, float], dict[str, Any]]:
+) -> tuple[StoredGrid, dict[Place, float], dict[str, Any]]:
     whole, grid = bool(config.surface and config.surface.write_grid), problem.grid
     options, edge = GridOptions(config.evaluate.tolerance), None if whole else _SPARSE_TILE_EDGE
     stored = StoredGrid(job, function, grid, config.output / "tiles", run, edge)
@@ -216,8 +207,5 @@ def _fill_grid(
     accuracy = stored.fill([tile for tile in stored.tiles if tile.place not in skipped], options)
     if whole:
         common.assemble_grid(job, config, function, stored, ("values",))
-    return (
-        stored,
-        skipped,
-        common.describe_grid(grid) | accuracy | {"tiles": len(stored.tiles), "skipped_tiles": len(skipped)},
-    )
+    counts = {"tiles": len(stored.tiles), "skipped_tiles": len(skipped)}
+    return stored, skipped, common.describe_grid(grid) | accuracy | counts
