@@ -106,7 +106,7 @@ def our_factor(path: str) -> dict[str, Any]:
     places, hints = saved["places"], Hints(saved["blocks"], saved["homes"], int(saved["depth"]))
     with Job().running() as job:
         small = adopt(sparse.coo_array(upper.tocsr()[:3000, :3000]), np.arange(3000))
-        factorise(small, analyse(small, hints))
+        factorise(small, analyse(small, Hints(np.arange(3000), np.ones(3000, np.int64), 0)))
         matrix = adopt(upper, places)
         ordering, analysis = timed(lambda: analyse(matrix, hints))
         seconds, factor = timed(lambda: factorise(matrix, analysis))
@@ -134,19 +134,15 @@ def cholmod_factor(path: str) -> dict[str, Any]:
     order = matrix(np.load(f"{path}.order.npy").astype(np.int64))
     cholmod.options.update(supernodal=2, nmethods=1)
 
-    def factorise() -> Any:
-        factor = cholmod.symbolic(lower, p=order)
-        cholmod.numeric(lower, factor)
-        return factor
-
-    seconds, factor = timed(factorise)
+    factor = cholmod.symbolic(lower, p=order)
+    seconds, _ = timed(lambda: cholmod.numeric(lower, factor))
     solution = matrix(np.ones(upper.shape[0]))
     cholmod.solve(factor, solution)
     return {"seconds": seconds, "residual": _residual(upper, np.array(solution))}
 
 
 def factorisation() -> None:
-    """The symbolic and numeric factorisation for N = 100,000, beside the CHOLMOD in cvxopt."""
+    """The numeric factorisation for N = 100,000, beside the CHOLMOD in cvxopt."""
     side(our_compression, 100_000, 3e-4, path := SCRATCH / "matrix.npz")
     ours = side(our_factor, path)
     show(f"hpcdual, {CORES} threads", **ours)
