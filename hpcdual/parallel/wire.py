@@ -174,7 +174,13 @@ class Wire:
     ) -> None:
         """Flat bytes in the order of the ranks, with their counts. No rank has more than `most` of either."""
         if most <= CHUNK_BYTES:
-            sides = [[outgoing, sent.tolist(), self._mpi.BYTE], [incoming, received.tolist(), self._mpi.BYTE]]
+            # The library would copy the own block a little at each poll, so we copy it ourselves.
+            own, starts = sent[self.rank], (np.cumsum(sent) - sent, np.cumsum(received) - received)
+            incoming[starts[1][self.rank] :][:own] = outgoing[starts[0][self.rank] :][:own]
+            sides = []
+            for buffer, counts, start in zip((outgoing, incoming), (sent, received), starts, strict=True):
+                foreign = np.where(np.arange(self.size) == self.rank, 0, counts)
+                sides.append([buffer, (foreign.tolist(), start.tolist()), self._mpi.BYTE])
             self._wait([self._comm.Ialltoallv(*sides)])
             others = np.delete(sent, self.rank)
             self._meter.count(others.sum(), int(np.count_nonzero(others)))
