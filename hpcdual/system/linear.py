@@ -35,8 +35,6 @@ class System:
         self.metric = metric_of(kernel, self.dim)
         parts = Spread(self.sites.points, axis=1), Spread(self.sites.rows), Spread(self.shift[0])
         self.identity = Identity(job.team, *parts, self.profile)
-        self.whole_shift = np.hstack([[], *self.team.gather(self.shift[0])])
-        self.fingerprint = str(self.identity.first_version)
 
     def in_user_order(self, apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
         """Apply a map of distributed vectors to x (N, c), which is whole on every rank, as the result is."""

@@ -28,16 +28,6 @@ class Sites:
         self.n, self.first, self.n_own = self.runs.n, self.runs.first, self.runs.n_own
         self.points, self.rows = self.scatter(points), self._sorting.forward(self.given.numbers)
         self.bounds = self.runs.bounds
-        self._whole = self.gathered()
-
-    @property
-    def whole(self) -> Ordered:
-        """All sites, which only rank 0 holds and plans with."""
-        assert self._whole is not None, "only rank 0 holds all sites"
-        return self._whole
-
-    def share(self, rank: int) -> slice:
-        return slice(self.bounds[rank], self.bounds[rank + 1])
 
     def gathered(self) -> Ordered | None:
         """All sites on rank 0, and None elsewhere: for dense methods, which hold far more anyway."""
