@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 from support import clustered, plain_fit, smooth, uniform, without_top_level
@@ -9,6 +10,7 @@ from support import clustered, plain_fit, smooth, uniform, without_top_level
 import hpcdual
 from hpcdual.fitting import products
 from hpcdual.fitting.validation import assign_folds
+from hpcdual.footprints import plan
 from hpcdual.geometry.grid import Grid
 from hpcdual.model.function import predict, predict_gradient
 from hpcdual.model.grids.values import grid_array
@@ -91,6 +93,23 @@ def matrices(comm):
     )
 
 
+def coarse_terms(comm):
+    points, noise = clustered(3000, 2), 0.1 + uniform(3000, 1, 1)[:, 0]
+    points[:1200] = points[0]  # One cell spans three ranks.
+    dense = hpcdual.preconditioner(points, KERNEL, regularization=0.5, landmarks=250, comm=comm)
+    yield "dense coarse term", dense @ points
+    with mock.patch.object(plan, "MOST_DENSE", 1):
+        for count in (2, 250):
+            sparse = hpcdual.preconditioner(points, KERNEL, regularization=0.5, landmarks=count, comm=comm)
+            yield f"same pattern with {count} sparse landmarks", sparse.factor.indices
+            yield f"fit by {count} sparse landmarks", sparse @ points
+        model = plain_fit(
+            points, smooth(points), hpcdual.Matern(0.5, 0.1), noise=noise, variance=1, comm=comm
+        )
+    yield "same choice of landmarks", [model.info["preconditioner"]["landmarks"], model.iterations]
+    yield "fit with chosen landmarks", model(points[::50])
+
+
 def evaluation(comm):
     points, grid = clustered(6000, 2), Grid.over(np.zeros(2), np.ones(2), 90)
     model, targets = plain_fit(points, smooth(points), KERNEL, comm=comm), uniform(3000, 2)
@@ -112,6 +131,10 @@ if __name__ == "__main__":
     products._ROUGH_FROM = 0
     products._ROUGHER[2] = 10
     BUILDING.update(dict.fromkeys(BUILDING, 0))
-    results = {name: value for part in (fits, matrices, evaluation) for name, value in part(communicator)}
+    results = {
+        name: value
+        for part in (fits, matrices, coarse_terms, evaluation)
+        for name, value in part(communicator)
+    }
     if communicator is None or communicator.rank == communicator.size - 1:
         np.savez(sys.argv[1], **results)

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from support import ROOT, kriging, launch
 
 import hpcdual
+from hpcdual.footprints import plan
 
 STORED = ROOT / "tests" / "stored" / "release-0.1.0"
 EXPONENTIAL = hpcdual.Matern(0.5, 1)
@@ -61,6 +62,14 @@ def test_a_solve_with_landmarks_continues(project, stored, ranks):
     assert project.summary["preconditioner"]["landmarks"] == 34
     assert project.summary["iterations"] <= 6  # Five without the stop: the directions still fit.
     assert_predicts(project, "small.csv", hpcdual.Matern(0.5, 4), 0.25)
+
+
+def test_stored_landmarks_are_kept_where_a_new_run_takes_sparse_ones(project, stored, monkeypatch):
+    monkeypatch.setattr(plan, "MOST_DENSE", 0)
+    assert resume(project, "landmarks") == {"shards": 2, "iterations": 4}
+    assert project.summary["preconditioner"]["landmarks"] == 34
+    assert project.command("run", stored / "landmarks.yaml", "--fresh") == 0
+    assert 0 < project.summary["preconditioner"]["landmarks"] < 34
 
 
 def test_a_solve_with_a_radius_continues_past_its_limit(project, stored):

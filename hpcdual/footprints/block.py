@@ -7,6 +7,20 @@ import numpy as np
 from hpcdual.native.jit import jit, jit_sums
 
 GRAM, FORWARD, TRANSPOSE = range(3)
+_STRIP_ENTRIES = 2**21  # Of GGᵀ, which are summed as a dense matrix of 16 MB at most.
+
+
+class Entries(NamedTuple):
+    """Of a sparse matrix. Those in the same place add up."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def joined(cls, terms: list["Entries"]) -> "Entries":
+        none = cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+        return cls(*(np.concatenate(arrays) for arrays in zip(none, *terms, strict=True)))
 
 
 class Block(NamedTuple):
@@ -38,6 +52,18 @@ class Block(NamedTuple):
             _apply(mode, self.offsets, self.indices, self.values, column, result)
         return y
 
+    def landmark_gram(self, n: int) -> list[Entries]:
+        """Terms that add up to GGᵀ, where G are this block's rows from N = `n` on."""
+        first = int(np.searchsorted(self.rows, n))
+        numbers, terms = self.rows[first:] - n, []
+        height = max(_STRIP_ENTRIES // len(numbers), 1)
+        for top in range(0, len(numbers), height):
+            strip = np.zeros((min(height, len(numbers) - top), len(numbers)))
+            _add_gram(self.offsets, self.indices, self.values, first, top, strip)
+            rows, columns = np.nonzero(strip != 0)
+            terms.append(Entries(numbers[top + rows], numbers[columns], strip[rows, columns]))
+        return terms
+
 
 def number_rows(members: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct members in ascending order, and each member's place among them.
@@ -63,6 +89,21 @@ def _distinct(members: np.ndarray, seen: np.ndarray, out: np.ndarray) -> int:
         count += seen[member] == 0
         seen[member] = 1
     return count
+
+
+@jit
+def _add_gram(
+    offsets: np.ndarray, indices: np.ndarray, values: np.ndarray, first: int, top: int, strip: np.ndarray
+) -> None:
+    for column in range(len(offsets) - 1):
+        start = stop = offsets[column]
+        while indices[stop] >= first:  # Landmarks come first.
+            stop += 1
+        for i in range(start, stop):
+            row = indices[i] - first - top
+            if 0 <= row < len(strip):
+                for j in range(np.uint64(start), np.uint64(stop)):
+                    strip[np.uint64(row), np.uint64(indices[j] - first)] += values[i] * values[j]
 
 
 @jit_sums

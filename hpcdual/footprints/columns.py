@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcdual.footprints.block import Block, number_rows
 from hpcdual.footprints.lanczos import lanczos_columns
+from hpcdual.footprints.landmarks import Landmarks
 from hpcdual.footprints.local import (
     Footprints,
     Jitter,
@@ -13,6 +14,7 @@ from hpcdual.footprints.local import (
     root_columns,
 )
 from hpcdual.footprints.plan import Layout, Rule
+from hpcdual.footprints.sparse_landmarks import NearLandmarks
 from hpcdual.footprints.union import groups, shared_newton_columns
 from hpcdual.kernels.profile import Profile
 from hpcdual.system.halos import Patch
@@ -45,13 +47,21 @@ def solve_footprints(
 class BlockSolver:
     """Solves the blocks whose sites a patch holds. `solve` may run on several threads."""
 
-    def __init__(self, profile: Profile, layout: Layout, patch: Patch, shift: np.ndarray) -> None:
+    def __init__(
+        self,
+        profile: Profile,
+        layout: Layout,
+        patch: Patch,
+        shift: np.ndarray,
+        landmarks: Landmarks | NearLandmarks | None,
+    ) -> None:
         self._profile, self._layout, self._patch, self._finder = profile, layout, patch, patch.finder()
         self._points, self._shift, self._rows = patch.points, shift, patch.positions
-        if landmarks := layout.landmarks:
+        self._landmarks = landmarks
+        if landmarks:
             self._points = np.hstack([patch.points, landmarks.points])
-            self._shift = np.append(shift, np.full(landmarks.count, landmarks.shift))
-            self._rows = np.append(patch.positions, layout.bounds[-1] + np.arange(landmarks.count))
+            self._shift = np.append(shift, np.broadcast_to(landmarks.shift, len(landmarks.numbers)))
+            self._rows = np.append(patch.positions, layout.bounds[-1] + landmarks.numbers)
 
     def solve(self, number: int) -> Block:
         layout, patch, rule = self._layout, self._patch, self._layout.rule
@@ -59,7 +69,7 @@ class BlockSolver:
         queries, order = patch.points[:, own], patch.elimination_order[own]
         before = order if rule.triangular else None
         near = self._finder.search(queries, count=rule.count, radius=rule.radius, before=before)
-        extra = layout.landmarks.nearest(queries) + len(patch.keys) if layout.landmarks else None
+        extra = self._landmarks.nearest(queries) + len(patch.keys) if self._landmarks else None
         offsets, members = assemble(own, near, extra)
         rows, indices = number_rows(members, np.zeros(len(self._shift), np.uint32))
         footprints = Footprints(np.take(self._points, rows, axis=1), self._shift[rows], offsets, indices)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from hpcdual.errors import InputError
-from hpcdual.footprints.block import FORWARD, GRAM, TRANSPOSE, Block
+from hpcdual.footprints.block import FORWARD, GRAM, TRANSPOSE, Block, Entries
 from hpcdual.footprints.columns import BlockSolver
-from hpcdual.footprints.landmarks import CoarseSolver, add_gram
 from hpcdual.footprints.local import SMALLEST_PIVOT
 from hpcdual.footprints.plan import FootprintPlan, Layout
 from hpcdual.footprints.shards import Shards
+from hpcdual.footprints.sparse_landmarks import SparseLandmarks
 from hpcdual.io.files import format_bytes, require_disk
-from hpcdual.io.identity import Identity
+from hpcdual.io.pieces import first_version_names
 from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.partner import Partner
 from hpcdual.parallel.runs import split_by_cost, whole
@@ -41,6 +41,17 @@ def _queue(shares: list[np.ndarray], rank: int, *, helping: bool) -> tuple[np.nd
     return shares[rank][::step], shares[other][::step][: len(shares[other]) // 3]
 
 
+def _plan(system: System, settings: PreconditionerSettings, folder: Path | None) -> FootprintPlan:
+    """That of the shards of format version 1 in `folder`, if it has some for this problem."""
+    plan = FootprintPlan(system, settings)
+    is_sparse = isinstance(plan.layout.landmarks, SparseLandmarks)
+    if is_sparse and folder is not None and system.team.from_root(lambda: first_version_names(folder)):
+        dense = FootprintPlan(system, settings, only_dense=True)
+        if dense.identity.stored_in(folder):
+            return dense
+    return plan
+
+
 class Factor:
     """x ↦ CCᵀx ≈ (A + Λ)⁻¹x, or Bx for the localized Lagrange basis. Collective.
 
@@ -55,13 +66,12 @@ class Factor:
         budget: float = np.inf,
     ) -> None:
         self._system, job, team = system, system.job, system.team
-        plan = FootprintPlan(system, settings)
+        plan = _plan(system, settings, folder)
         layout = self.layout = plan.layout
         self._landmarks = layout.landmarks.count if layout.landmarks else 0
         identity = ""
         if folder is not None:
-            marks = layout.landmarks.points if layout.landmarks else 0
-            identity = Identity(team, system.identity, layout.rule, layout.bounds, marks).for_folder(folder)
+            identity = plan.identity.for_folder(folder)
             job.work_in_use.append(identity)
         self._shards = Shards(folder, identity, budget)
         blocks = np.arange(len(layout.costs))
@@ -84,10 +94,14 @@ class Factor:
 
     def _build(self, plan: FootprintPlan, own: np.ndarray, spare: np.ndarray) -> None:
         system, job, team = self._system, self._system.job, self._system.team
-        patch = plan.patch(np.sort(np.append(own, spare)))
+        blocks = np.sort(np.append(own, spare))
+        patch, landmarks = plan.patch(blocks), None
         shift = patch.fetch(system.shift)[0]
+        if self.layout.landmarks:
+            columns = np.searchsorted(patch.positions, plan.columns(blocks))
+            landmarks = self.layout.landmarks.around(np.take(patch.points, columns, axis=1))
         partner = Partner(team, team.rank ^ 1 if team.rank ^ 1 < team.size else None)
-        solver = BlockSolver(system.profile, self.layout, patch, shift) if len(patch.positions) else None
+        solver = BlockSolver(system.profile, self.layout, patch, shift, landmarks) if len(blocks) else None
 
         def solve(number: int) -> Block:
             assert solver is not None
@@ -110,7 +124,7 @@ class Factor:
     def _connect(self) -> None:
         """Plan the halo exchange, and take the sums that need every block."""
         system, team, rule = self._system, self._system.team, self.layout.rule
-        gram, rows, sums = np.zeros((self._landmarks,) * 2), {}, np.zeros(4)
+        gram, rows, sums = [], {}, np.zeros(4)
         jitter = 0.0
         with team.together():
             for number in self._held:
@@ -121,16 +135,8 @@ class Factor:
                 if block.jittered[0]:
                     jitter = max(jitter, block.largest_jitter[0] or SMALLEST_PIVOT * self.layout.largest)
                 if self._landmarks:
-                    add_gram(block, system.n, gram)
-        wanted = np.sort(np.concatenate([system.n + np.arange(self._landmarks), *rows.values()]))
-        wanted = wanted[np.diff(wanted, prepend=-1) > 0]
-        self._places = {number: np.searchsorted(wanted, part) for number, part in rows.items()}
-        self._halo = Exchange(team, system.sites.runs.bounds, wanted[: len(wanted) - self._landmarks])
-        self.coarse = None
-        if landmarks := self.layout.landmarks:
-            gram = team.sum(gram)
-            with team.together(), system.job.threaded_blas():
-                self.coarse = CoarseSolver(system.profile, landmarks, gram)
+                    gram += block.landmark_gram(system.n)
+        self._place(rows, Entries.joined(gram))
         nonzeros, jittered, mean_diagonal, streamed = team.sum(sums)
         self.nonzeros, self.mean_diagonal = int(nonzeros), mean_diagonal / system.n
         jitter = float(team.max(jitter))
@@ -155,6 +161,19 @@ class Factor:
                 f"{jitter:.0e} on the diagonal. The verified residual is that of the system as given"
             )
 
+    def _place(self, rows: dict[int, np.ndarray], gram: Entries) -> None:
+        """Lay out an extended vector: the sites that the blocks' `rows` name, and then landmarks."""
+        system, landmarks = self._system, self.layout.landmarks
+        wanted = np.sort(np.concatenate([np.empty(0, np.int64), *rows.values()]))
+        wanted = wanted[np.diff(wanted, prepend=-1) > 0]
+        sites, in_blocks = np.split(wanted, [np.searchsorted(wanted, system.n)])
+        self._halo = Exchange(system.team, system.sites.runs.bounds, sites)
+        self.coarse = landmarks.coarse_solver(system, gram, in_blocks - system.n) if landmarks else None
+        if self.coarse:
+            wanted = np.append(sites, system.n + self.coarse.numbers)
+        self._extended = len(wanted)
+        self._places = {number: np.searchsorted(wanted, part) for number, part in rows.items()}
+
     def _sweep(self, mode: int, x: np.ndarray) -> np.ndarray:
         def apply(number: int) -> np.ndarray:
             return self._shards[number].apply(mode, np.take(x, self._places[number], axis=1))
@@ -169,10 +188,10 @@ class Factor:
     def _extend(self, x: np.ndarray) -> np.ndarray:
         """x on the halo, then the values at the landmarks that are most likely, given x at the sites."""
         n = self._halo.n_wanted
-        extended = np.zeros((len(x), n + self._landmarks))
+        extended = np.zeros((len(x), self._extended))
         self._halo.fetch(x, out=extended[:, :n])
         if self.coarse:
-            extended[:, n:] = -self.coarse(self._system.team.sum(self._sweep(GRAM, extended)[:, n:]))
+            extended[:, n:] = -self.coarse(self._sweep(GRAM, extended)[:, n:])
         return extended
 
     def at_landmarks(self, x: np.ndarray) -> np.ndarray:

@@ -1,13 +1,15 @@
 """What the footprints are, how columns form blocks, and what a rank needs to solve them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcdual.errors import InputError
-from hpcdual.footprints.landmarks import Landmarks, choose_landmarks
+from hpcdual.footprints.landmarks import MOST_DENSE, Landmarks, dense_landmarks
+from hpcdual.footprints.sparse_landmarks import Resolution, SparseLandmarks
 from hpcdual.geometry.neighbours import Finder
 from hpcdual.geometry.tree import concatenate_ranges
+from hpcdual.io.identity import Identity
 from hpcdual.parallel.runs import split_by_cost
 from hpcdual.system.halos import Halos, Patch
 from hpcdual.system.linear import System
@@ -20,7 +22,9 @@ _BLOCK_ENTRIES = 2**22  # 50 MB.
 _COUNTED_FOOTPRINTS = 2048
 _FINEST_CUT = 16  # Columns, for each 2²⁰ sites.
 _COLUMN_COST = 1000  # Of the search, in the unit of a footprint's squared size.
-_DEFAULT_NEIGHBORS = {1: (12, 24), 2: (30, 45), 3: (50, 50)}  # without and with landmarks
+_DEFAULT_NEIGHBORS = {1: 12, 2: 30, 3: 50}
+_NEIGHBORS_WITH_SPARSE = {1: 24, 2: 30, 3: 50}
+_NEIGHBORS_WITH_DENSE = {1: 24, 2: 45, 3: 50}  # Dense landmarks are few, and leave more to the neighbours.
 
 
 @dataclass(frozen=True)
@@ -59,11 +63,31 @@ class Layout:
     entries: np.ndarray  # estimated for each block, as is the cost
     costs: np.ndarray
     largest: int
-    landmarks: Landmarks | None
+    landmarks: Landmarks | SparseLandmarks | None = None
 
 
-def default_neighbors(method: str, dim: int, with_landmarks: bool) -> int:
-    return _DEFAULT_NEIGHBORS.get(dim, (60, 60))[with_landmarks] if method == "multiscale" else 80
+def default_neighbors(method: str, dim: int, landmarks: Landmarks | SparseLandmarks | None = None) -> int:
+    if method != "multiscale":
+        return 80
+    if isinstance(landmarks, Landmarks):
+        return _NEIGHBORS_WITH_DENSE.get(dim, 60)
+    return (_NEIGHBORS_WITH_SPARSE if landmarks else _DEFAULT_NEIGHBORS).get(dim, 60)
+
+
+def _choose_landmarks(
+    system: System, elimination_order: np.ndarray, wanted: int | str
+) -> Landmarks | SparseLandmarks | None:
+    """Their number alone decides which they are, so a run that is given it repeats one that chose it."""
+    if isinstance(wanted, int):
+        if (count := min(wanted, system.n)) > MOST_DENSE:
+            return Resolution(system, elimination_order).landmarks(count)
+    elif (
+        system.n > MOST_DENSE and system.dim == system.sites.cube.dim
+    ):  # Else cells are not small in all axes.
+        resolution = Resolution(system, elimination_order)
+        if (count := resolution.needed_landmarks()) > MOST_DENSE:
+            return resolution.landmarks(count)
+    return dense_landmarks(system, elimination_order, wanted)
 
 
 def _kappa_radius(system: System, halos: Halos, kappa: float) -> float:
@@ -93,7 +117,7 @@ def _count_within(system: System, sample: np.ndarray, radius: float) -> np.ndarr
     return system.team.sum(counts)
 
 
-def _cut_blocks(rule: Rule, n: int, stride: int, sizes: np.ndarray, landmarks: Landmarks | None) -> Layout:
+def _cut_blocks(rule: Rule, n: int, stride: int, sizes: np.ndarray) -> Layout:
     """From the size of the footprint of every `stride`-th column."""
     largest = int(sizes.max())
     if rule.triangular and not rule.neighbors:
@@ -104,35 +128,47 @@ def _cut_blocks(rule: Rule, n: int, stride: int, sizes: np.ndarray, landmarks: L
     columns = np.diff(np.append(np.arange(0, n, stride), n))
     entries = np.add.reduceat(columns * sizes, cuts[:-1])
     costs = np.add.reduceat(columns * (sizes**2 + _COLUMN_COST), cuts[:-1])
-    return Layout(rule, np.minimum(cuts * stride, n), entries, costs, largest, landmarks)
+    return Layout(rule, np.minimum(cuts * stride, n), entries, costs, largest)
 
 
 class FootprintPlan:
-    """Making it and `patch` are collective. Rank 0 cuts the blocks, from a sample of the sizes."""
+    """Making it and `patch` are collective. Rank 0 cuts the blocks, from a sample of the sizes.
 
-    def __init__(self, system: System, settings: PreconditionerSettings) -> None:
+    Shards of format version 1 were planned with `only_dense` landmarks, however many.
+    """
+
+    def __init__(self, system: System, settings: PreconditionerSettings, *, only_dense: bool = False) -> None:
         self._system, multiscale = system, settings.method == "multiscale"
         elimination_order = multiscale_order(system.sites) if multiscale else system.sites.rows
         self._halos = Halos(system.sites, elimination_order)
-        landmarks = choose_landmarks(system, elimination_order, settings.landmarks) if multiscale else None
-        self.layout = self._layout(self._rule(settings, landmarks is not None), landmarks)
+        choose = dense_landmarks if only_dense else _choose_landmarks
+        landmarks = choose(system, elimination_order, settings.landmarks) if multiscale else None
+        rule = self._rule(settings, landmarks)
+        layout = self._layout(rule, landmarks.neighbors if landmarks else 0)
+        self.layout = replace(layout, landmarks=landmarks)
 
-    def _rule(self, settings: PreconditionerSettings, with_landmarks: bool) -> Rule:
+    @property
+    def identity(self) -> Identity:
+        system, layout = self._system, self.layout
+        marks = layout.landmarks.identity if layout.landmarks else 0
+        return Identity(system.team, system.identity, layout.rule, layout.bounds, marks)
+
+    def _rule(self, settings: PreconditionerSettings, landmarks: Landmarks | SparseLandmarks | None) -> Rule:
         system, neighbors, radius = self._system, 0, np.inf
         if settings.radius is not None:
             radius = settings.radius * system.unit
         elif settings.kappa is not None:
             radius = _kappa_radius(system, self._halos, settings.kappa)
         else:
-            default = default_neighbors(settings.method, system.dim, with_landmarks)
+            default = default_neighbors(settings.method, system.dim, landmarks)
             neighbors = min(settings.neighbors or default, system.n)
         return Rule(settings.method, neighbors, radius, settings.tolerance)
 
-    def _layout(self, rule: Rule, landmarks: Landmarks | None) -> Layout:
+    def _layout(self, rule: Rule, landmarks_each: int) -> Layout:
         system, n = self._system, self._system.n
         if rule.neighbors:
             stride = -(-n // 2**20) * _FINEST_CUT
-            sizes = np.full(-(-n // stride), rule.neighbors + 1.0 + (landmarks.neighbors if landmarks else 0))
+            sizes = np.full(-(-n // stride), rule.neighbors + 1.0 + landmarks_each)
         else:
             stride = -(-n // _COUNTED_FOOTPRINTS)
             sizes = _count_within(system, np.arange(0, n, stride), rule.radius)
@@ -141,12 +177,15 @@ class FootprintPlan:
                 f"a footprint would hold about {int(sizes.max()):,} sites, too many for the memory. Lower "
                 "preconditioner.radius, kappa or neighbors, or use the method multiscale"
             )
-        return system.team.from_root(lambda: _cut_blocks(rule, n, stride, sizes, landmarks))
+        return system.team.from_root(lambda: _cut_blocks(rule, n, stride, sizes))
+
+    def columns(self, blocks: np.ndarray) -> np.ndarray:
+        bounds = self.layout.bounds
+        return concatenate_ranges(bounds[blocks], bounds[blocks + 1] - bounds[blocks])
 
     def patch(self, blocks: np.ndarray) -> Patch:
         """The sites of some blocks, in ascending order, and all that their footprints hold."""
-        rule, bounds = self.layout.rule, self.layout.bounds
-        positions = concatenate_ranges(bounds[blocks], bounds[blocks + 1] - bounds[blocks])
+        rule, positions = self.layout.rule, self.columns(blocks)
         if rule.triangular and rule.neighbors:
             return self._halos.with_earlier(positions, rule.neighbors)
         return self._halos.around([self._halos.at(positions).points], count=rule.count, radius=rule.radius)

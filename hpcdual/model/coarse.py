@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcdual.footprints.coarse_dense import DenseCoarse
 from hpcdual.footprints.factor import Factor
 from hpcdual.footprints.landmarks import Landmarks, affordable_landmarks
 from hpcdual.system.linear import System
@@ -30,8 +31,8 @@ class Coarse:
         factor = Factor(system, PreconditionerSettings(landmarks=count))
         values, vectors = np.linalg.eigh(system.team.dot(factor(functions)[:, None], functions))
         whitening = (vectors / np.sqrt(np.maximum(values, 1e-300))).T
-        assert factor.coarse and factor.layout.landmarks
-        covariance = factor.coarse.half @ factor.coarse.half.T
+        assert isinstance(factor.coarse, DenseCoarse) and isinstance(factor.layout.landmarks, Landmarks)
+        covariance = factor.coarse.covariance(factor.coarse.numbers)
         return cls(factor.layout.landmarks, covariance, whitening, whitening @ factor.at_landmarks(functions))
 
     def variances(self, marks: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -41,13 +41,13 @@ class Size(NamedTuple):
 
 def _footprints(
     job: Job, samples: Samples, size: Size, recipe: Recipe, *, closely: bool
-) -> tuple[float, int, int]:
-    """The factor's entries, its largest footprint and its landmarks. Radii need a look at the sites."""
+) -> tuple[float, int, float]:
+    """The factor's entries, largest footprint and coarse term in bytes. Radii need a look at the sites."""
     settings = recipe.methods.preconditioner
     if settings.method == "none" or recipe.methods.solver_method in ("dense", "samplet"):
         return 0.0, 0, 0
     if not (closely or settings.radius or settings.kappa or (settings.neighbors or 0) > 1000):
-        largest = min(settings.neighbors or default_neighbors(settings.method, size.dim, False), size.n) + 1
+        largest = min(settings.neighbors or default_neighbors(settings.method, size.dim), size.n) + 1
         return float(size.n * largest), largest, 0
     guesses = placeholders(recipe.kernel)
     if "length_scale" in guesses:
@@ -60,24 +60,28 @@ def _footprints(
     layout = FootprintPlan(
         System(job, guess.kernel, samples.positions, guess.shift(samples)), settings
     ).layout
-    return float(layout.entries.sum()), layout.largest, layout.landmarks.count if layout.landmarks else 0
+    return (
+        float(layout.entries.sum()),
+        layout.largest,
+        layout.landmarks.solver_bytes if layout.landmarks else 0,
+    )
 
 
 def forecast(
-    job: Job, request: Request, size: Size, footprints: tuple[float, int, int], grid: Grid | None
+    job: Job, request: Request, size: Size, footprints: tuple[float, int, float], grid: Grid | None
 ) -> list[Stage]:
     config, ranks = request.config, request.ranks or job.team.size
-    (n, dim, columns), (entries, largest, landmarks) = size, footprints
+    (n, dim, columns), (entries, largest, coarse) = size, footprints
     share = n / ranks
     base = memory.PROCESS + memory.data_bytes(share, dim, columns)
-    solver = memory.solver_bytes(share, dim, columns) + 32.0 * landmarks**2
+    solver = memory.solver_bytes(share, dim, columns) + coarse / ranks
     solver += memory.expansion_bytes(n, dim, config.solver.rtol)
     if config.solver_method == "gmres":
         solver += 8 * share * columns * min(config.solver.restart, 50)
     shards = BYTES_PER_ENTRY * entries
     held = base + min(shards / ranks, max(job.memory - base - solver, 0))
     dense = 8.0 * n**2 if config.solver_method == "dense" else 0.0
-    building = share * 40 * dim + 24.0 * largest**2 + 32.0 * landmarks**2 + 8 * min(entries, 2**22) * 4
+    building = share * 40 * dim + 24.0 * largest**2 + coarse / ranks + 8 * min(entries, 2**22) * 4
     flops = entries**3 / n**2 / 3
     stages = [
         Stage("read", base, f"{n:,} sites in {dim}D, {columns} value columns"),
