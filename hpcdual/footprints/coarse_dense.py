@@ -97,7 +97,7 @@ class DenseCoarse:
     """
 
     def __init__(self, team: Team, profile: Profile, points: np.ndarray, shift: float, gram: Entries) -> None:
-        self._team, n = team, points.shape[1]
+        self.team, n = team, points.shape[1]
         self.numbers = np.arange(n)
         self._rows = np.flatnonzero(_owners(team, self.numbers) == team.rank)
         lower = {
@@ -115,12 +115,12 @@ class DenseCoarse:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """(K⁻¹ + H)⁻¹ times the sum of every rank's x (c, m), on every rank."""
-        team, result = self._team, np.zeros_like(x)
+        team, result = self.team, np.zeros_like(x)
         result[:, self._rows] = team.sum(team.sum(x)[:, self._rows] @ self._half) @ self._half.T
         return team.sum(result)
 
     def covariance(self, wanted: np.ndarray) -> np.ndarray:
         """The rows and columns of (K⁻¹ + H)⁻¹ that this rank wants."""
-        route = Route.to(self._team, _owners(self._team, wanted))
+        route = Route.to(self.team, _owners(self.team, wanted))
         half = route.back(self._half[np.searchsorted(self._rows, route.forward(wanted))])
         return half @ half.T

@@ -1,6 +1,8 @@
 """What all the data leave uncertain about the landmarks and the trend."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +13,18 @@ from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
 
 
+class Covariance(NamedTuple):
+    """The part of S for some landmarks, whose `numbers` ascend."""
+
+    numbers: np.ndarray
+    matrix: np.ndarray
+
+    def variances(self, marks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """wᵀSw for each row of landmarks and of their weights."""
+        places = np.searchsorted(self.numbers, marks)
+        return np.einsum("ti,tij,tj->t", weights, self.matrix[places[:, :, None], places[:, None]], weights)
+
+
 @dataclass(frozen=True)
 class Coarse:
     """`whitening` combines the trend's functions so that their coefficients are independent, of variance 1.
@@ -19,7 +33,7 @@ class Coarse:
     """
 
     landmarks: Landmarks
-    covariance: np.ndarray
+    solver: DenseCoarse
     whitening: np.ndarray
     trend_at_landmarks: np.ndarray
 
@@ -32,9 +46,17 @@ class Coarse:
         values, vectors = np.linalg.eigh(system.team.dot(factor(functions)[:, None], functions))
         whitening = (vectors / np.sqrt(np.maximum(values, 1e-300))).T
         assert isinstance(factor.coarse, DenseCoarse) and isinstance(factor.layout.landmarks, Landmarks)
-        covariance = factor.coarse.covariance(factor.coarse.numbers)
-        return cls(factor.layout.landmarks, covariance, whitening, whitening @ factor.at_landmarks(functions))
+        return cls(
+            factor.layout.landmarks, factor.coarse, whitening, whitening @ factor.at_landmarks(functions)
+        )
 
-    def variances(self, marks: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """wᵀSw for each row of landmarks and of their weights. Not collective."""
-        return np.einsum("ti,tij,tj->t", weights, self.covariance[marks[:, :, None], marks[:, None]], weights)
+    def covariance(self, batches: Iterable[np.ndarray]) -> Covariance:
+        """For the landmarks of this rank's scaled targets (d, ·). Collective.
+
+        A single rank gets all of S, which then serves any targets.
+        """
+        is_wanted = np.full(self.landmarks.count, self.solver.team.size == 1)
+        for targets in batches:
+            is_wanted[self.landmarks.nearest(targets)] = True
+        numbers = np.flatnonzero(is_wanted)
+        return Covariance(numbers, self.solver.covariance(numbers))

@@ -8,14 +8,14 @@ covariance is the multiscale factor's coarse matrix S. The trend's coefficients 
     variance = σ² (v + wᵀ S w + uᵀ (PᵀMP)⁻¹ u).
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
 from hpcdual.geometry.neighbours import Neighbours
 from hpcdual.geometry.polynomials import Polynomials
-from hpcdual.model.coarse import Coarse
+from hpcdual.model.coarse import Coarse, Covariance
 from hpcdual.model.function import Function
 from hpcdual.parallel.job import Job
 from hpcdual.system.halos import Halos, Patch
@@ -56,21 +56,22 @@ class Uncertainty:
                 self.coarse.whitening @ functions,
             )
         self._halos = Halos(self.sites)
-        self._everywhere = self._kriging([]) if job.team.size == 1 else None
+        self._everywhere = self._kriging(list) if job.team.size == 1 else None
 
-    def _kriging(self, scaled: Iterable[np.ndarray]) -> "Kriging":
-        return Kriging(self, self._halos.around(scaled, count=self.count))
+    def _kriging(self, scaled: Callable[[], Iterable[np.ndarray]]) -> "Kriging":
+        covariance = self.coarse.covariance(scaled()) if self.coarse else None
+        return Kriging(self, self._halos.around(scaled(), count=self.count), covariance)
 
-    def near(self, batches: Iterable[np.ndarray]) -> "Kriging":
-        """Fetch the sites that this rank needs for some batches of points (m, d) in the user's units."""
-        return self._everywhere or self._kriging(map(self.function.scaled, batches))
+    def near(self, batches: Callable[[], Iterable[np.ndarray]]) -> "Kriging":
+        """Fetch what this rank needs for the `batches` of points (m, d) in the user's units."""
+        return self._everywhere or self._kriging(lambda: map(self.function.scaled, batches()))
 
     def __call__(self, job: Job, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
         """The standard deviations (m, c) at this rank's points (m, d)."""
         ballast = self.sites.points[:, ::_SITES_A_TARGET]
         targets = Sites(job.team, self.function.scaled(points), self.sites.cube, ballast)
         own = targets.scatter(points.T).T
-        return targets.collect(self.near([own])(job, own, noise=noise)).T
+        return targets.collect(self.near(lambda: [own])(job, own, noise=noise)).T
 
     def leave_one_out(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
         """Krige the values at a few of all rows from their neighbours. `values` (n, c) are this rank's.
@@ -79,7 +80,7 @@ class Uncertainty:
         """
         sites, function = self.sites, self.function
         own = np.flatnonzero(np.isin(sites.rows, rows))
-        kriging = self._everywhere or self._kriging([sites.points[:, own]])
+        kriging = self._everywhere or self._kriging(lambda: [sites.points[:, own]])
         residuals = kriging.patch.fetch(sites.scatter(values.T - function.trend_at(function.points)))
         errors, variances = kriging.errors_at(
             np.searchsorted(kriging.patch.positions, sites.first + own), residuals
@@ -90,8 +91,8 @@ class Uncertainty:
 class Kriging:
     """From the sites of a patch. Making it is collective, and its methods are not."""
 
-    def __init__(self, uncertainty: Uncertainty, patch: Patch) -> None:
-        self._of, self.patch = uncertainty, patch
+    def __init__(self, uncertainty: Uncertainty, patch: Patch, covariance: Covariance | None) -> None:
+        self._of, self.patch, self._covariance = uncertainty, patch, covariance
         self._shift, self._trend = patch.fetch(uncertainty.shift)[0], patch.fetch(uncertainty.trend_at_sites)
         if len(patch.positions):
             self._finder = patch.finder()
@@ -124,14 +125,14 @@ class Kriging:
         function, coarse = self._of.function, self._of.coarse
         targets = function.scaled(points)
         near = self._nearest(targets)
-        if not coarse:
+        if not (coarse and self._covariance):
             return self._krige(targets, near, near[:, :0])[0]
         marks = coarse.landmarks.nearest(targets)
         variances, weights = self._krige(targets, near, marks)
         on_marks, on_sites = np.split(weights, [marks.shape[1]], axis=1)
         missed = self._of.trend(function.positions(points)) - np.vecdot(self._trend[:, near], on_sites)
         missed -= np.vecdot(coarse.trend_at_landmarks[:, marks], on_marks)
-        return variances + coarse.variances(marks, on_marks) + (missed**2).sum(axis=0)
+        return variances + self._covariance.variances(marks, on_marks) + (missed**2).sum(axis=0)
 
     def __call__(self, job: Job, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
         """The standard deviations (c, m) at points (m, d) that the patch was fetched for."""

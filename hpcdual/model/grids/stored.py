@@ -47,7 +47,7 @@ class _PartSolver:
                 job.team, function, options.blank_beyond, map(self._values.points, parts)
             )
         if options.uncertainty:
-            self._kriging = options.uncertainty.near(map(self._values.points, parts))
+            self._kriging = options.uncertainty.near(lambda: map(self._values.points, parts))
 
     def __call__(self, part: Tile) -> Arrays:
         """`values` (c, *part.shape) before any blanking, and as asked for, `shown` (1, ...) and `std`."""
