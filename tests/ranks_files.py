@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 
-from hpcdual.config.schema import Data
+from hpcdual.config.data import Data
 from hpcdual.errors import InputError, StorageError
 from hpcdual.fitting.samples import Samples
 from hpcdual.geometry.grid import Grid

@@ -102,12 +102,12 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / link).exists(), link
 
 
-def test_the_reference_names_every_key():
-    text = (ROOT / "docs" / "config.md").read_text()
+def test_the_manual_names_every_key():
+    text = "".join(page.read_text() for page in PAGES)
     sections = [
         kind
         for kind in Section.__subclasses__()
-        if kind.__module__ in ("hpcdual.system.settings", "hpcdual.config.schema")
+        if kind.__module__.startswith(("hpcdual.system.settings", "hpcdual.config."))
     ]
     assert not [
         key

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from support import ROOT, launch, uniform
 
-from hpcdual.config.schema import Data
+from hpcdual.config.data import Data
 from hpcdual.io import head
 from hpcdual.parallel import launch as launching
 from hpcdual.tasks import preflight

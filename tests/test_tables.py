@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import launch, real_data
 
-from hpcdual.config.schema import Data
+from hpcdual.config.data import Data
 from hpcdual.errors import InputError
 from hpcdual.io import blocks, delimited
 from hpcdual.parallel.job import Job

@@ -1,16 +1,18 @@
-"""Every key of a config file. docs/config.md describes them."""
+"""A config file as a whole. docs/config.md describes its keys."""
 
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, StrictStr, ValidationInfo, model_validator
+from pydantic import Field, model_validator
 
-from hpcdual.errors import InputError
+from hpcdual.config.data import Data
+from hpcdual.config.evaluate import Evaluate
+from hpcdual.config.fields import Counts, File, OneOrMore, Positives
+from hpcdual.config.kernel import KernelConfig
+from hpcdual.config.surface import Surface
 from hpcdual.system.settings import (
     Auto,
     Bytes,
     Count,
-    Fraction,
     Methods,
     Natural,
     NonNegative,
@@ -21,130 +23,14 @@ from hpcdual.system.settings import (
 )
 
 
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _column(value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, str | int) or (isinstance(value, int) and value < 0):
-        raise ValueError(
-            f"a column is a name (in quotes if YAML would misread it) or a position from 0, not {value!r}"
-        )
-    return value
-
-
-def _path(value: Any, info: ValidationInfo) -> Any:
-    if (
-        not isinstance(value, str | Path | int)
-        or isinstance(value, bool)
-        or not str(value)
-        or "\0" in str(value)
-    ):
-        raise ValueError(f"must be a path, not {value!r}")
-    return ((info.context or Path()) / Path(str(value)).expanduser()).absolute()
-
-
-def _delimiter(value: str) -> str:
-    value = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}.get(value, value)
-    if len(value) != 1 or value in '"\n\r' or not value.isascii():
-        raise ValueError("must be one character, or tab or space")
-    return value
-
-
-OneOrMore = BeforeValidator(_listed), Field(min_length=1, max_length=10_000)
-Column = Annotated[StrictStr | int, BeforeValidator(_column)]
-Columns = Annotated[tuple[Column, ...], *OneOrMore]
-File = Annotated[Path, BeforeValidator(_path)]
-Reals = Annotated[tuple[Real, ...], *OneOrMore]
-Positives = Annotated[tuple[Positive, ...], *OneOrMore]
-Counts = Annotated[tuple[Count, ...], *OneOrMore]
-
-
-class Uniform(Section):
-    n: Count = 1000
-    dim: Annotated[Count, Field(le=1000)] = 2
-    seed: Natural = 0
-    lattice: bool = False
-    bounds: tuple[Real, Real] = (0.0, 1.0)
-
-
-class Data(Section):
-    file: File | None = None
-    uniform: Uniform | None = None
-    shape: Literal["sphere", "torus", "trefoil"] | None = None
-    coordinates: Columns | None = None
-    values: Columns | None = None
-    noise: Column | None = None
-    no_data: Reals | None = None
-    geographic: bool = False
-    delimiter: Annotated[str, AfterValidator(_delimiter)] | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-    dataset: str | None = None
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if sum(source is not None for source in (self.file, self.uniform, self.shape)) != 1:
-            raise ValueError("give exactly one of file, uniform and shape")
-        if self.uniform and not set(self.values or ()) <= {"ones", "sines"}:
-            raise ValueError("the values of uniform sites are 'ones' or 'sines'")
-        if not self.file and (self.noise is not None or self.geographic):
-            raise ValueError("noise and geographic need a file")
-        return self
-
-
-class KernelConfig(Section):
-    family: Literal["matern", "gaussian"] = "matern"
-    nu: Positive | Auto | None = None
-    length_scale: Positive | tuple[Positive, ...] | Auto = "auto"
-    rotation: Real | tuple[Real, ...] | None = None
-    anisotropy: bool | Auto = "auto"
-    variance: Positive | Auto = "auto"
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.family == "gaussian" and self.nu is not None:
-            raise ValueError("the gaussian family has no nu")
-        return self
-
-
 class PerSite(Section):
     per_site: NonNegative
-
-
-class Evaluate(Section):
-    points: File | None = None
-    coordinates: Columns | None = None
-    grid: Count | tuple[Count, ...] | None = None
-    bounds: tuple[tuple[Real, Real], ...] | None = None
-    tolerance: Fraction | None = None
-    gradient: bool = False
-    std: bool = False
-    blank_beyond: Positive | None = None
-
-    def check_complete(self) -> None:
-        """For a fit. A surface has a grid by default."""
-        for key, needed in (("bounds", "grid"), ("blank_beyond", "grid"), ("gradient", "points")):
-            if getattr(self, key) and not getattr(self, needed):
-                raise InputError(f"evaluate.{key} needs evaluate.{needed}")
 
 
 class Validation(Section):
     method: Annotated[tuple[Literal["random", "blocks"], ...], *OneOrMore] = ("random", "blocks")
     folds: Annotated[Count, Field(ge=2, le=100)] = 5
     block_size: Positive | None = None
-
-
-class Surface(Section):
-    surface_points: Count | Literal["vertices"] | None = None
-    box_points: Natural | None = None
-    offset_points: Natural | None = None
-    offset: Positive | None = None
-    box: Literal["grid", "bounding"] = "grid"
-    levels: Annotated[Reals, Field(max_length=100)] = (0.0,)
-    level_unit: Positive | None = None
-    padding: NonNegative | None = None
-    write_grid: bool = True
 
 
 class Study(Section):

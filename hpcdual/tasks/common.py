@@ -1,14 +1,12 @@
 """The steps that `task: fit` and `task: surface` share. All are collective unless they say otherwise."""
 
-import json
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError
-from hpcdual.fitting.fit import fit_function, resolve
+from hpcdual.fitting.fit import fit_function
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
@@ -16,8 +14,7 @@ from hpcdual.geometry.grid import Grid, Tile
 from hpcdual.io.files import require_disk, write_json
 from hpcdual.io.grids import write_grid
 from hpcdual.io.identity import Identity
-from hpcdual.io.pieces import FirstVersion, read_piece, write_piece
-from hpcdual.kernels.families import changed
+from hpcdual.io.pieces import FirstVersion
 from hpcdual.model.function import Function
 from hpcdual.model.grids.stored import StoredGrid
 from hpcdual.parallel.job import Job
@@ -77,24 +74,6 @@ def require_grid_room(config: Config, grid: Grid, arrays: int) -> None:
     )
 
 
-def choose_parameters(
-    job: Job, config: Config, samples: Samples, recipe: Recipe, identity: str
-) -> tuple[Recipe, dict[str, Any]]:
-    """`resolve`, with its result kept for a rerun."""
-    path = config.output / "checkpoints" / f"selection-{identity[:12]}.h5"
-    if stored := job.team.from_root(lambda: read_piece(path, identity)):
-        job.note_resumed("selections", 1)
-        kernel, chosen, details = json.loads(stored["selection"].tobytes())
-        return replace(recipe, kernel=changed(recipe.kernel, **kernel), **chosen), details
-    recipe, details = resolve(job, samples, recipe)
-    if details:
-        job.reporter.say(f"chose {recipe.kernel} and regularization {recipe.regularization}")
-        chosen = {"regularization": recipe.regularization, "variance": recipe.variance}
-        text = json.dumps([vars(recipe.kernel), chosen, details]).encode()
-        job.team.on_root(lambda: write_piece(path, identity, {"selection": np.frombuffer(text, np.uint8)}))
-    return recipe, details
-
-
 def fit_and_keep(job: Job, config: Config, samples: Samples, recipe: Recipe) -> Function:
     storage = Storage(config.shards or config.output / "shards", config.output / "checkpoints")
     function = fit_function(job, samples, recipe, storage)
@@ -135,9 +114,3 @@ def conclude(job: Job, config: Config, results: dict[str, Any], figures: list[An
         job.reporter.say(f"results are in {config.output.resolve()}")
 
     job.team.on_root(write)
-
-
-def describe_recipe(config: Config) -> dict[str, Any]:
-    """Of a resolved config."""
-    kernel = config.kernel.model_dump(include={"family", "nu", "length_scale", "rotation"}, exclude_none=True)
-    return {"kernel": kernel, "regularization": config.regularization, "trend": config.trend}

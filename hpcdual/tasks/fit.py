@@ -10,24 +10,23 @@ from hpcdual.errors import ConvergenceError
 from hpcdual.fitting.fit import failure, prepare
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
-from hpcdual.fitting.validation import Predictions, assign_folds, cross_validate, leave_some_out
+from hpcdual.fitting.validation import assign_folds
 from hpcdual.geometry.grid import Grid
 from hpcdual.geometry.sphere import to_space
 from hpcdual.io.identity import Identity, Spread
-from hpcdual.io.tables import write_table
 from hpcdual.model.file import save_function
 from hpcdual.model.function import Function
 from hpcdual.model.grids.stored import GridOptions, StoredGrid
 from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.parallel.job import Job
 from hpcdual.tasks import common
+from hpcdual.tasks.checks import draw, validate
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
-from hpcdual.tasks.inputs import make_recipe, read_samples, read_targets, resolved_config
+from hpcdual.tasks.inputs import read_samples, read_targets
 from hpcdual.tasks.output import holding
+from hpcdual.tasks.parameters import choose_parameters, describe_recipe, make_recipe, resolved_config
 from hpcdual.tasks.request import Request
-
-_FEWEST_TO_LEAVE_OUT = 3
 
 
 @dataclass(frozen=True)
@@ -88,12 +87,10 @@ def run_fit(job: Job, request: Request) -> None:
         if not check_or_show(job, request, run.output, inputs.samples, inputs.recipe, inputs.grid):
             return
     with holding(job, run.output):
-        recipe, selection = common.choose_parameters(job, config, inputs.samples, inputs.recipe, run.name)
+        recipe, selection = choose_parameters(job, config, inputs.samples, inputs.recipe, run.name)
         function = common.fit_and_keep(job, config, inputs.samples, recipe)
         config = resolved_config(config, recipe, function.info)
-        results = (
-            function.info | common.describe_recipe(config) | ({"selection": selection} if selection else {})
-        )
+        results = function.info | describe_recipe(config) | ({"selection": selection} if selection else {})
         run.begin_results(config)
         if message := failure(function.info, recipe.methods):
             common.conclude(job, config, results | {"error": message}, [])
@@ -103,8 +100,8 @@ def run_fit(job: Job, request: Request) -> None:
             save_function(job.team, function, config.output / "model.h5")
             results["signal_variance"] = function.variance
         stored = _evaluate(job, config, function, inputs, run.identity, results)
-        checks = _validate(job, config, inputs, recipe) if config.validation else {}
-        figures = _draw(job, config, function, inputs.samples, checks) if config.report else []
+        checks = validate(job, config, inputs.samples, recipe, inputs.folds) if config.validation else {}
+        figures = draw(job, config, function, inputs.samples, checks) if config.report else []
         results["validation"] = {name: check.scores(job.team) for name, check in checks.items()}
         common.conclude(job, config, results, figures)
         if stored:
@@ -137,29 +134,3 @@ def _evaluate(
         results["grid"] = common.describe_grid(inputs.grid) | accuracy
         common.assemble_grid(job, config, function, stored, ("values", "std") if wanted.std else ("values",))
     return stored
-
-
-def _validate(job: Job, config: Config, inputs: Inputs, recipe: Recipe) -> dict[str, Predictions]:
-    samples, checks = inputs.samples, {}
-    names, parts = [*samples.coordinate_names, *samples.value_names], [samples.points, samples.values]
-    with job.stage("validate"):
-        for method, folds in inputs.folds.items():
-            checks[method] = cross_validate(job, samples, recipe, folds)
-            names += [f"fold_{method}", *(f"{name}_{method}" for name in samples.value_names)]
-            parts += [folds[:, None], checks[method].predicted]
-        write_table(job.team, config.output / "validation.csv", names, np.hstack(parts))
-    return checks
-
-
-def _draw(
-    job: Job, config: Config, function: Function, samples: Samples, checks: dict[str, Predictions]
-) -> list[Any]:
-    """Rank 0 gets the report's figures. Without a cross-validation, a cheaper check is added to `checks`."""
-    with job.stage("report"):
-        from hpcdual.report.maps import map_figures, validation_figures
-
-        local = Uncertainty(job, function, local=True)
-        if not checks and local.sites.n >= _FEWEST_TO_LEAVE_OUT:
-            checks["local_leave_one_out"] = leave_some_out(job.team, local, samples.values)
-        figures = map_figures(job, function, local, config.evaluate.blank_beyond)
-        return figures + validation_figures(job.team, function.value_names, checks)

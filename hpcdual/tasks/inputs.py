@@ -1,4 +1,4 @@
-"""From a config to samples, targets and a recipe."""
+"""From a config to samples and targets."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.config.schema import Config, Data, KernelConfig, PerSite, Uniform
+from hpcdual.config.data import Data, Uniform
+from hpcdual.config.schema import Config
 from hpcdual.errors import InputError
-from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples, list_rows
 from hpcdual.io.dialect import same_name
 from hpcdual.io.files import format_bytes
 from hpcdual.io.identity import Identity
 from hpcdual.io.tables import Column, Table, find_column, open_table
-from hpcdual.kernels.families import Gaussian, Kernel, Matern
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Runs
 from hpcdual.parallel.team import Team
@@ -159,54 +158,6 @@ def read_targets(
         points, rows = table.read([find_column(table, column, "evaluate.coordinates") for column in columns])
         _require_finite(job.team, points, rows)
     return points
-
-
-def make_kernel(config: KernelConfig) -> Kernel:
-    if config.family == "gaussian":
-        return Gaussian(config.length_scale, config.rotation)
-    return Matern(config.nu or 0.5, config.length_scale, config.rotation)
-
-
-def make_recipe(config: Config, n: int) -> Recipe:
-    given, kernel = config.regularization, config.kernel
-    return Recipe(
-        kernel=make_kernel(kernel),
-        regularization=given.per_site * n
-        if isinstance(given, PerSite)
-        else None
-        if given == "auto"
-        else given,
-        trend=config.trend or "constant",
-        variance=None if kernel.variance == "auto" else kernel.variance,
-        anisotropy=None if kernel.anisotropy == "auto" else kernel.anisotropy,
-        seed=config.seed,
-        methods=config.methods,
-    )
-
-
-def resolved_config(config: Config, recipe: Recipe, info: dict[str, Any]) -> Config:
-    """The config that repeats the run, with numbers for what was chosen."""
-    kernel = recipe.kernel
-    chosen = {
-        "length_scale": kernel.length_scale,
-        "rotation": kernel.rotation,
-        "variance": recipe.variance or "auto",
-    }
-    chosen |= {
-        "nu": kernel.nu if isinstance(kernel, Matern) else None,
-        "anisotropy": isinstance(kernel.length_scale, tuple),
-    }
-    used = info.get("preconditioner", {})
-    footprints = {key: used[key] for key in ("neighbors", "landmarks") if key in used}
-    return config.model_copy(
-        update={
-            "kernel": config.kernel.model_copy(update=chosen),
-            "regularization": recipe.regularization,
-            "trend": recipe.trend,
-            "preconditioner": config.preconditioner.model_copy(update=footprints),
-            "solver": config.solver.model_copy(update={"method": config.solver_method}),
-        }
-    )
 
 
 def run_identity(team: Team, config: Config, data: Identity) -> Identity:

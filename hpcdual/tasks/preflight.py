@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcdual.config.data import Data, Uniform
 from hpcdual.config.loading import load_config
-from hpcdual.config.schema import Config, Data, Uniform
+from hpcdual.config.schema import Config
 from hpcdual.errors import InputError
 from hpcdual.fitting.fit import prepare
 from hpcdual.fitting.methods import check_feasible
@@ -21,8 +22,9 @@ from hpcdual.parallel.team import Team
 from hpcdual.system import memory
 from hpcdual.tasks.allocation import Allocation
 from hpcdual.tasks.common import make_grid
-from hpcdual.tasks.inputs import make_recipe, read_samples, read_targets
+from hpcdual.tasks.inputs import read_samples, read_targets
 from hpcdual.tasks.output import Output
+from hpcdual.tasks.parameters import make_recipe
 from hpcdual.tasks.request import Request
 
 _UNLIMITED = 2**62  # Bytes.

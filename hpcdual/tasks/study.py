@@ -27,8 +27,9 @@ from hpcdual.studies.case import Case, Result
 from hpcdual.studies.catalogue import EXPERIMENTS
 from hpcdual.system.ordering import smallest
 from hpcdual.system.settings import Methods, validate
-from hpcdual.tasks.inputs import make_recipe, read_samples
+from hpcdual.tasks.inputs import read_samples
 from hpcdual.tasks.output import Output, holding, run_name, summary
+from hpcdual.tasks.parameters import make_recipe
 from hpcdual.tasks.request import Request
 
 _SWEPT = ("n", "kappa", "radius", "neighbors", "method", "nu", "threshold")

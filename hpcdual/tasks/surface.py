@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.config.schema import Config, Surface
+from hpcdual.config.schema import Config
+from hpcdual.config.surface import Surface
 from hpcdual.errors import ConvergenceError, InputError
 from hpcdual.fitting.fit import failure, prepare
 from hpcdual.fitting.recipe import Recipe
@@ -29,9 +30,10 @@ from hpcdual.surface.skipping import Place, uncrossed_tiles
 from hpcdual.tasks import common
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
-from hpcdual.tasks.inputs import make_recipe, read_targets, resolved_config, size_limit
+from hpcdual.tasks.inputs import read_targets, size_limit
 from hpcdual.tasks.level_files import write_levels
 from hpcdual.tasks.output import holding
+from hpcdual.tasks.parameters import describe_recipe, make_recipe, resolved_config
 from hpcdual.tasks.request import Request
 
 _SPARSE_TILE_EDGE = 50
@@ -172,7 +174,7 @@ def run_surface(job: Job, request: Request) -> None:
         function = common.fit_and_keep(job, config, problem.samples, problem.recipe)
         absolute = resolved_config(config, problem.recipe, function.info)
         config = absolute.model_copy(update={"kernel": config.kernel})
-        results = function.info | common.describe_recipe(absolute) | problem.counts
+        results = function.info | describe_recipe(absolute) | problem.counts
         identity = run.begin_results(config)
         if message := failure(function.info, problem.recipe.methods):
             common.conclude(job, config, results | {"error": message}, [])

@@ -52,7 +52,7 @@ def _splits(name: str, table: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]
 def accuracy() -> None:
     """The RMSE of `auto` on withheld rows, beside scikit-learn's Matérn Gaussian process."""
     import hpcdual
-    from hpcdual.config.schema import Data
+    from hpcdual.config.data import Data
     from hpcdual.parallel.job import Job
     from hpcdual.tasks.inputs import read_samples
 

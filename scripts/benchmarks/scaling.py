@@ -30,7 +30,7 @@ def _laocoon(n: int) -> dict[str, Any]:
 
 
 def _read(path: str) -> dict[str, Any] | None:
-    from hpcdual.config.schema import Data
+    from hpcdual.config.data import Data
     from hpcdual.parallel.job import Job
     from hpcdual.parallel.launch import world
     from hpcdual.tasks.inputs import read_samples

@@ -1,0 +1,82 @@
+"""From a config to a recipe, the choice of what it leaves open, and back."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcdual.config.kernel import make_kernel
+from hpcdual.config.schema import Config, PerSite
+from hpcdual.fitting.fit import resolve
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples
+from hpcdual.io.pieces import read_piece, write_piece
+from hpcdual.kernels.families import Matern, changed
+from hpcdual.parallel.job import Job
+
+
+def make_recipe(config: Config, n: int) -> Recipe:
+    given, kernel = config.regularization, config.kernel
+    return Recipe(
+        kernel=make_kernel(kernel),
+        regularization=given.per_site * n
+        if isinstance(given, PerSite)
+        else None
+        if given == "auto"
+        else given,
+        trend=config.trend or "constant",
+        variance=None if kernel.variance == "auto" else kernel.variance,
+        anisotropy=None if kernel.anisotropy == "auto" else kernel.anisotropy,
+        seed=config.seed,
+        methods=config.methods,
+    )
+
+
+def resolved_config(config: Config, recipe: Recipe, info: dict[str, Any]) -> Config:
+    """The config that repeats the run, with numbers for what was chosen."""
+    kernel = recipe.kernel
+    chosen = {
+        "length_scale": kernel.length_scale,
+        "rotation": kernel.rotation,
+        "variance": recipe.variance or "auto",
+    }
+    chosen |= {
+        "nu": kernel.nu if isinstance(kernel, Matern) else None,
+        "anisotropy": isinstance(kernel.length_scale, tuple),
+    }
+    used = info.get("preconditioner", {})
+    footprints = {key: used[key] for key in ("neighbors", "landmarks") if key in used}
+    return config.model_copy(
+        update={
+            "kernel": config.kernel.model_copy(update=chosen),
+            "regularization": recipe.regularization,
+            "trend": recipe.trend,
+            "preconditioner": config.preconditioner.model_copy(update=footprints),
+            "solver": config.solver.model_copy(update={"method": config.solver_method}),
+        }
+    )
+
+
+def choose_parameters(
+    job: Job, config: Config, samples: Samples, recipe: Recipe, identity: str
+) -> tuple[Recipe, dict[str, Any]]:
+    """`resolve`, with its result kept for a rerun."""
+    path = config.output / "checkpoints" / f"selection-{identity[:12]}.h5"
+    if stored := job.team.from_root(lambda: read_piece(path, identity)):
+        job.note_resumed("selections", 1)
+        kernel, chosen, details = json.loads(stored["selection"].tobytes())
+        return replace(recipe, kernel=changed(recipe.kernel, **kernel), **chosen), details
+    recipe, details = resolve(job, samples, recipe)
+    if details:
+        job.reporter.say(f"chose {recipe.kernel} and regularization {recipe.regularization}")
+        chosen = {"regularization": recipe.regularization, "variance": recipe.variance}
+        text = json.dumps([vars(recipe.kernel), chosen, details]).encode()
+        job.team.on_root(lambda: write_piece(path, identity, {"selection": np.frombuffer(text, np.uint8)}))
+    return recipe, details
+
+
+def describe_recipe(config: Config) -> dict[str, Any]:
+    """Of a resolved config."""
+    kernel = config.kernel.model_dump(include={"family", "nu", "length_scale", "rotation"}, exclude_none=True)
+    return {"kernel": kernel, "regularization": config.regularization, "trend": config.trend}
