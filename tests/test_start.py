@@ -1,6 +1,7 @@
 """Starting and stopping under a launcher, and what a start costs a shared file system."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -132,3 +133,21 @@ def test_ctrl_c_stops_without_a_traceback(project, ranks):
     assert "Traceback" not in messages
     assert job.returncode != 0
     assert messages.count("the same command continues") == 1
+
+
+KILLED = """
+import os, signal
+from hpcdual.parallel.launch import world
+
+comm = world()
+print(*{line.split()[5] for line in open("/proc/self/maps") if "/dev/shm/mpich" in line}, flush=True)
+comm.Barrier()
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+def test_killed_ranks_leave_no_shared_memory_for_the_requeued_job():
+    done = launch(2, "-c", KILLED)
+    mapped = [word for word in done.stdout.split() if word.startswith("/dev/shm/mpich")]
+    assert done.returncode and "Traceback" not in done.stderr
+    assert not [name for name in mapped if os.path.exists(name)]

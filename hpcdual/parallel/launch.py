@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 import socket
 import sys
 import time
@@ -39,6 +40,19 @@ def mpi_library(*, start: bool = True) -> str | None:
     return " ".join(mpi.Get_library_version().strip("\0").splitlines()[0].split()) if mpi else None
 
 
+def _unlink_shared_memory(comm: Any) -> None:
+    """Take the names from MPICH's shared memory, so that it goes with the ranks however they end. Collective.
+
+    MPICH 5 names it after the job and removes it only at a normal end. Slurm gives a requeued job the same
+    number, and its MPI_Init would fail on what the killed ranks left.
+    """
+    comm.Barrier()  # All ranks have mapped it.
+    with contextlib.suppress(OSError):
+        maps = Path("/proc/self/maps").read_text(errors="replace")
+        for name in set(re.findall(r"/dev/shm/mpich_(?:shm|vci)_\w+$", maps, re.MULTILINE)):
+            Path(name).unlink(missing_ok=True)
+
+
 def world(*, serial: bool = False) -> Any:
     """The communicator of all ranks. Refuses a launcher that does not match the MPI library.
 
@@ -60,7 +74,10 @@ def world(*, serial: bool = False) -> Any:
             "Open MPI. On a workstation without MPI, install the 'mpich' package. For one process on "
             "purpose, as in a shell that srun started, add --serial."
         )
-    return mpi.COMM_WORLD if mpi else None
+    if mpi is None:
+        return None
+    _unlink_shared_memory(mpi.COMM_WORLD)
+    return mpi.COMM_WORLD
 
 
 def abort(error: HpcdualError) -> NoReturn:
