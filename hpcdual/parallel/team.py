@@ -209,10 +209,10 @@ class Team:
             shared = [error for error in self.all_gather(failure) if error is not None]
             raise min(shared, key=lambda error: error.exit_status)
 
-    def on_root(self, function: Callable[[], T]) -> T:
+    def on_root(self, function: Callable[[], T]) -> T | None:
         """Run on rank 0 alone, and share its errors. The other ranks get None."""
         with self.together():
-            result: Any = function() if self.is_root else None
+            result = function() if self.is_root else None
         return result
 
     def from_root(self, function: Callable[[], T]) -> T:

@@ -1,6 +1,7 @@
 """`hpcdual doctor`: what a job would find on this machine, and whether a small fit comes out right."""
 
 import os
+import shutil
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -49,14 +50,13 @@ def _write_test(job: Job) -> str:
     """Every rank writes a piece to the working folder, and reads another rank's."""
     team = job.team
 
-    def make_folder() -> tempfile.TemporaryDirectory[str]:
+    def make_folder() -> Path:
         try:
-            return tempfile.TemporaryDirectory(prefix=".hpcdual-doctor-", dir=".")
+            return Path(tempfile.mkdtemp(prefix=".hpcdual-doctor-", dir="."))
         except OSError as error:
             raise StorageError(f"cannot write to {os.getcwd()}: {error.strerror}") from None
 
-    holder = team.on_root(make_folder)
-    folder = team.from_root(lambda: Path(holder.name))
+    folder = team.from_root(make_folder)
     try:
         with team.together():
             write_piece(folder / f"{team.rank}.h5", "doctor", {"numbers": np.arange(1000)})
@@ -66,7 +66,7 @@ def _write_test(job: Job) -> str:
                     f"the ranks do not see each other's files in {os.getcwd()}: use a shared file system"
                 )
     finally:
-        team.on_root(lambda: holder.cleanup())
+        team.on_root(lambda: shutil.rmtree(folder))
     return f"passed in {os.getcwd()}, {format_bytes(free_space(Path()))} free"
 
 
