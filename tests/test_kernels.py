@@ -1,11 +1,29 @@
+import json
+import pickle
+
 import numpy as np
 import pytest
+from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
+from scipy.special import xlogy
 from sklearn.gaussian_process import kernels
+from sklearn.preprocessing import PolynomialFeatures
 from support import uniform
 
 import hpcdual
-from hpcdual.kernels.families import lengths_and_rotation, metric_of
+from hpcdual.kernels.families import (
+    FAMILIES,
+    changed,
+    from_stored,
+    least_degree,
+    lengths_and_rotation,
+    metric_of,
+    profile_of,
+    stored_form,
+    stretched,
+)
+from hpcdual.kernels.normalising import normalised
+from hpcdual.kernels.profile import Profile
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 5])
@@ -50,3 +68,80 @@ def test_rotation_turns_the_axes_and_can_be_read_back(angles):
 def test_bad_parameters_are_refused(arguments):
     with pytest.raises(hpcdual.InputError, match="kernel"):
         hpcdual.Matern(*arguments)
+
+
+FORMULAS = {
+    "linear": lambda s: -s,
+    "thin_plate": lambda s: xlogy(s**2, s),
+    "cubic": lambda s: s**3,
+    "quintic": lambda s: -(s**5),
+    "multiquadric": lambda s: -np.hypot(1, s),
+    "inverse_multiquadric": lambda s: 1 / np.hypot(1, s),
+    "inverse_quadratic": lambda s: 1 / (1 + s**2),
+    "spherical": lambda s: np.where(s < 1, (1 - s) ** 2 * (1 + s / 2), 0),
+    "wendland": lambda s: np.where(s < 1, (1 - s) ** 4 * (1 + 4 * s), 0),
+}
+SPLINES = ["linear", "thin_plate", "cubic", "quintic", "multiquadric"]
+
+
+@pytest.mark.parametrize("family", FORMULAS)
+def test_each_family_is_its_formula_at_every_scale_of_distance(family):
+    s = np.concatenate([[0, 1], np.geomspace(1e-14, 1e14, 2000), np.linspace(0.5, 1.5, 99)])
+    found = FAMILIES[family](0.25)([0.0], s[:, None] / 4)[0]
+    floor = 1e-14 if family in ("spherical", "wendland") else 0
+    np.testing.assert_allclose(found, FORMULAS[family](s), rtol=2e-14, atol=floor)
+    assert found[0] == FORMULAS[family](0.0)
+    if floor:
+        assert not found[s >= 1].any()
+
+
+@pytest.mark.parametrize("family", FORMULAS)
+def test_slopes_are_derivatives_over_the_distance(family):
+    s, step = np.geomspace(1e-2, 1e6, 300), 1e-5
+    expected = (FORMULAS[family](s * (1 + step)) - FORMULAS[family](s * (1 - step))) / (2 * step * s**2)
+    np.testing.assert_allclose(Profile(family=family, slope=True)(s**2), expected, rtol=1e-6)
+
+
+def test_a_sum_adds_its_terms_each_in_its_own_metric():
+    x = uniform(40, 2)
+    a, b, c = hpcdual.Matern(0.5, (3, 1), 10), FAMILIES["spherical"]((0.8, 0.2), 30), FAMILIES["cubic"]()
+    kernel = np.float64(2) * (a + 0.1 * b) + c * 3
+    np.testing.assert_allclose(kernel(x), 2 * a(x) + 0.2 * b(x) + 3 * c(x), atol=1e-13)
+    assert (kernel.nu, kernel.length_scale, kernel.rotation) == (0.5, (3, 1), 10)
+    assert 1 * a == a
+    assert least_degree(kernel) == 1
+    assert from_stored(json.loads(json.dumps(stored_form(kernel)))) == kernel
+    assert pickle.loads(pickle.dumps(kernel)) == kernel
+    for bad in (lambda: 0 * a, lambda: -1 * a, lambda: np.nan * a, lambda: kernel + a + a):
+        with pytest.raises(hpcdual.InputError, match="kernel"):
+            bad()
+
+
+def test_fingerprints_tell_kernels_apart():
+    a, b = hpcdual.Matern(0.5, 1), hpcdual.Matern(1.5, (1, 2))
+    kernels = [family(length_scale=1) for family in FAMILIES.values()]
+    kernels += [
+        2 * a,
+        a + b,
+        a + 2 * b,
+        a + changed(b, rotation=5),
+        a + stretched(b, 2),
+        a + changed(b, nu=1),
+    ]
+    assert len({profile_of(kernel).identity for kernel in kernels}) == len(kernels)
+    assert profile_of(a).identity == "0.5"
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 6])
+@pytest.mark.parametrize("family", SPLINES)
+def test_a_stand_in_is_definite_and_equals_its_spline_beside_the_trend(family, dim):
+    extents, kernel = np.linspace(40, 25, dim), 3 * FAMILIES[family](7.0)
+    x = np.clip(2 * uniform(300, dim) - 0.5, 0, 1) * extents  # Definiteness is lost on the boundary first.
+    scaled = normalised(kernel, extents)
+    assert np.linalg.eigvalsh(scaled.definite(x))[0] > -1e-12
+    assert (scaled.definite(x).diagonal() == 1).all()
+    steps = x[:, None] - x
+    quadratic = np.vecdot(steps @ scaled.quadratic, steps)
+    np.testing.assert_allclose(scaled.magnitude * scaled.unit(x) + quadratic, kernel(x), atol=1e-9)
+    contrasts = null_space(PolynomialFeatures(least_degree(kernel)).fit_transform(x / extents).T)
+    assert np.abs(contrasts.T @ (scaled.definite(x) - scaled.unit(x)) @ contrasts).max() < 1e-12

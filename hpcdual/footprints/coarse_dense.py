@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpotrf
 
 from hpcdual.errors import InputError
 from hpcdual.footprints.block import Entries
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.profile import AnyProfile
 from hpcdual.parallel.runs import Route
 from hpcdual.parallel.team import Team
 
@@ -96,7 +96,9 @@ class DenseCoarse:
     Every rank gives all landmarks' `points` (d, m), the `shift` on K's diagonal, and its term of H.
     """
 
-    def __init__(self, team: Team, profile: Profile, points: np.ndarray, shift: float, gram: Entries) -> None:
+    def __init__(
+        self, team: Team, profile: AnyProfile, points: np.ndarray, shift: float, gram: Entries
+    ) -> None:
         self.team, n = team, points.shape[1]
         self.numbers = np.arange(n)
         self._rows = np.flatnonzero(_owners(team, self.numbers) == team.rank)

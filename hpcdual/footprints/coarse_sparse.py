@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcdual.footprints.block import Entries
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.profile import AnyProfile
 from hpcdual.parallel.exchange import Exchange
 from hpcdual.solvers.krylov import State, conjugate_gradients
 from hpcdual.system.halos import Halos
@@ -20,7 +20,7 @@ from hpcdual.system.sites import Sites
 _MOST_STEPS = 500  # Stopping early weakens the preconditioner, and cannot harm the verified result.
 
 
-def inverse_factor(profile: Profile, sites: Sites, halos: Halos, shift: np.ndarray, count: int) -> Entries:
+def inverse_factor(profile: AnyProfile, sites: Sites, halos: Halos, shift: np.ndarray, count: int) -> Entries:
     """This rank's columns of U, numbered from 0, with `count` earlier neighbours each. Collective."""
     patch = halos.with_earlier(sites.runs.numbers, count)
     shift = patch.fetch(shift)[0]

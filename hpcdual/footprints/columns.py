@@ -16,7 +16,7 @@ from hpcdual.footprints.local import (
 from hpcdual.footprints.plan import Layout, Rule
 from hpcdual.footprints.sparse_landmarks import NearLandmarks
 from hpcdual.footprints.union import groups, shared_newton_columns
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.profile import AnyProfile
 from hpcdual.system.halos import Patch
 
 _LANCZOS_FROM = 24  # Sites in a footprint, from which the shared union beats LAPACK on each.
@@ -24,7 +24,7 @@ _SHARED_FROM = 320
 
 
 def solve_footprints(
-    profile: Profile, rule: Rule, footprints: Footprints, features: np.ndarray
+    profile: AnyProfile, rule: Rule, footprints: Footprints, features: np.ndarray
 ) -> tuple[np.ndarray, Jitter]:
     """The columns' entries, and the jitter that they needed.
 
@@ -49,7 +49,7 @@ class BlockSolver:
 
     def __init__(
         self,
-        profile: Profile,
+        profile: AnyProfile,
         layout: Layout,
         patch: Patch,
         shift: np.ndarray,

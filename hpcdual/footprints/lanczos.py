@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from hpcdual.footprints.local import Footprints
 from hpcdual.footprints.union import Union, union_matrix
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.profile import AnyProfile
 from hpcdual.native.jit import jit_sums
 
 _MOST_STEPS = 300
@@ -15,7 +15,7 @@ _tridiagonal_eigenpairs = getattr(lapack, "dstevd", lapack.dstev)
 
 
 def lanczos_columns(
-    profile: Profile,
+    profile: AnyProfile,
     footprints: Footprints,
     columns: np.ndarray,
     out: np.ndarray,

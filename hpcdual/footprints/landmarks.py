@@ -19,7 +19,7 @@ from hpcdual.footprints.local import Footprints, assemble, newton_columns
 from hpcdual.geometry.neighbours import LAST_IN_ORDER, Finder, Neighbours
 from hpcdual.geometry.ordering import position_in
 from hpcdual.geometry.tree import select_boxes
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.profile import AnyProfile
 from hpcdual.system.linear import System
 from hpcdual.system.ordering import smallest
 from hpcdual.system.trees import own_tree
@@ -117,7 +117,7 @@ def _most_telling(
     return chosen
 
 
-def _noise_share(profile: Profile, landmarks: Landmarks, shift: np.ndarray) -> float:
+def _noise_share(profile: AnyProfile, landmarks: Landmarks, shift: np.ndarray) -> float:
     """How much of what its neighbours leave unknown about a landmark's site is noise."""
     own = np.arange(0, landmarks.count, max(landmarks.count // 64, 1))
     near = Neighbours.of(landmarks.nearest(landmarks.points[:, own]))

@@ -6,13 +6,13 @@ import numpy as np
 
 from hpcdual.geometry.neighbours import Neighbours
 from hpcdual.geometry.tree import concatenate_ranges
-from hpcdual.kernels.loops import Code, apply_profile
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.loops import Codes, apply_profile, code_of
+from hpcdual.kernels.profile import AnyProfile
 from hpcdual.native.jit import inline, jit
 from hpcdual.native.lapack import UPPER, at, dpotf2, dpotrf
 from hpcdual.native.simd import LANES, WIDE, load, splat, store
 
-SMALLEST_PIVOT = 1e-14  # Below it, a squared pivot is rounding noise.
+SMALLEST_PIVOT = 1e-14  # Of K(x, x). Below it, a squared pivot is rounding noise.
 _UNBLOCKED_UP_TO = 128  # Sites. Blocking pays only beyond.
 
 
@@ -27,7 +27,7 @@ class Footprints(NamedTuple):
     offsets: np.ndarray
     members: np.ndarray
 
-    def matrix(self, profile: Profile, members: np.ndarray) -> np.ndarray:
+    def matrix(self, profile: AnyProfile, members: np.ndarray) -> np.ndarray:
         points = np.take(self.points, members, axis=1)
         matrix = profile.matrix(points, points)
         matrix.flat[:: len(members) + 1] += self.shift[members]
@@ -43,6 +43,13 @@ class Jitter(NamedTuple):
 
     matrices: int
     largest: float
+
+
+class _Scratch(NamedTuple):
+    local: np.ndarray  # A footprint's points.
+    triangle: np.ndarray  # Its kernel values, column after column.
+    matrix: np.ndarray
+    info: np.ndarray
 
 
 def assemble(
@@ -80,15 +87,22 @@ def _assemble(
         offsets[i + 1] = size
 
 
-def newton_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> Jitter:
+def newton_columns(
+    profile: AnyProfile, footprints: Footprints, columns: np.ndarray, out: np.ndarray
+) -> Jitter:
     """Write c with Lᵀc = e_last, for A + Λ = LLᵀ on each footprint, to its entries of `out`."""
-    size = int(np.diff(footprints.offsets)[columns].max(initial=0)) + LANES
-    scratch = (
-        np.zeros((len(footprints.points), size)),
-        np.zeros(size * size // 2 + size + WIDE),
-        np.zeros(size**2),
+    size, terms = int(np.diff(footprints.offsets)[columns].max(initial=0)) + LANES, profile.terms
+    triangle = size * size // 2 + size + WIDE
+    scratch = _Scratch(
+        local=np.zeros((len(footprints.points), size)),
+        triangle=np.zeros(triangle),
+        matrix=np.zeros(max(size**2, triangle)),
+        info=np.zeros(1, np.int32),
     )
-    return Jitter(*_newton(profile.code, footprints, columns, out, *scratch, np.zeros(1, np.int32)))
+    scaled = [term.scaled(footprints.points) for term in terms]
+    points = np.ascontiguousarray(scaled[0] if len(terms) == 1 else np.vstack(scaled))
+    footprints = footprints._replace(points=points)
+    return Jitter(*_newton(profile.codes, profile.total_weight, footprints, columns, out, scratch))
 
 
 def newton_to_lagrange(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -96,7 +110,7 @@ def newton_to_lagrange(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return values * np.repeat(values[offsets[1:] - 1], np.diff(offsets))
 
 
-def root_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> Jitter:
+def root_columns(profile: AnyProfile, footprints: Footprints, columns: np.ndarray, out: np.ndarray) -> Jitter:
     """As `newton_columns`, for (A + Λ)^(-1/2) e_last by an eigendecomposition."""
     jittered, largest = 0, 0.0
     for column in columns:
@@ -109,37 +123,60 @@ def root_columns(profile: Profile, footprints: Footprints, columns: np.ndarray, 
     return Jitter(jittered, largest)
 
 
+@inline
+def _fill_term(
+    codes: Codes, term: int, points: np.ndarray, members: np.ndarray, local: np.ndarray, out: np.ndarray
+) -> None:
+    """The upper triangle of one term's matrix, without its weight."""
+    (dim, pitch), n = local.shape, len(members)
+    for axis in range(dim):
+        for j in range(n):
+            local[axis, j] = points[term * dim + axis, members[j]]
+    packed = 0
+    for i in range(n):  # Each column spills into the next, which then overwrites the spill.
+        for j in range(0, i + 1, LANES):
+            difference = load(local, j) - local[0, i]
+            square = difference * difference
+            for axis in range(1, dim):
+                difference = load(local, axis * pitch + j) - local[axis, i]
+                square += difference * difference
+            store(out, packed + j, square)
+        packed += i + 1
+    apply_profile(out, 0, packed, code_of(codes, term))
+
+
+@inline
+def _fill_triangle(codes: Codes, points: np.ndarray, members: np.ndarray, scratch: _Scratch) -> None:
+    """The rows of `points` hold the coordinates for each term in turn."""
+    triangle, packed = scratch.triangle, len(members) * (len(members) + 1) // 2
+    for term in range(len(codes.weights)):
+        weight = codes.weights[term]
+        _fill_term(codes, term, points, members, scratch.local, scratch.matrix if term else triangle)
+        if term:
+            for j in range(0, packed, LANES):
+                store(triangle, j, load(triangle, j) + load(scratch.matrix, j) * weight)
+        elif weight != 1:
+            for j in range(0, packed, LANES):
+                store(triangle, j, load(triangle, j) * weight)
+
+
 @jit
 def _newton(
-    code: Code,
+    codes: Codes,
+    at_zero: float,
     footprints: Footprints,
     columns: np.ndarray,
     out: np.ndarray,
-    local: np.ndarray,
-    triangle: np.ndarray,
-    matrix: np.ndarray,
-    info: np.ndarray,
+    scratch: _Scratch,
 ) -> tuple[int, float]:
     points, shift, offsets, members = footprints
-    pitch, jittered, largest = local.shape[1], 0, 0.0
+    triangle, matrix, info = scratch.triangle, scratch.matrix, scratch.info
+    smallest, jittered, largest = SMALLEST_PIVOT * at_zero, 0, 0.0
     for column in columns:
         start, n = offsets[column], offsets[column + 1] - offsets[column]
-        for axis in range(len(points)):
-            for j in range(n):
-                local[axis, j] = points[axis, members[start + j]]
-        packed = 0
-        for i in range(n):  # Each column spills into the next, which then overwrites the spill.
-            for j in range(0, i + 1, LANES):
-                difference = load(local, j) - local[0, i]
-                square = difference * difference
-                for axis in range(1, len(points)):
-                    difference = load(local, axis * pitch + j) - local[axis, i]
-                    square += difference * difference
-                store(triangle, packed + j, square)
-            packed += i + 1
-        apply_profile(triangle, 0, packed, code)
+        _fill_triangle(codes, points, members[start : start + n], scratch)
         jitter, singular = 0.0, True
-        while singular and jitter < 1e3:
+        while singular and jitter < 1e3 * at_zero:
             packed = 0
             for i in range(n):
                 for j in range(0, i + 1, LANES):
@@ -152,10 +189,10 @@ def _newton(
                 dpotrf(UPPER, n, at(matrix, 0), n, at(info, 0))
             singular = info[0] != 0
             for i in range(n):
-                singular |= matrix[i * n + i] ** 2 < SMALLEST_PIVOT
+                singular |= matrix[i * n + i] ** 2 < smallest
             jittered += singular and jitter == 0
             largest = max(largest, jitter)
-            jitter = max(10 * jitter, SMALLEST_PIVOT * n)
+            jitter = max(10 * jitter, smallest * n)
         _last_column_of_inverse(matrix, n, triangle, out[start:])
     return jittered, largest
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from hpcdual.footprints.local import Footprints
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.profile import AnyProfile
 from hpcdual.native.jit import jit
 
 _LEAST_CORE = 0.2  # Of the other sites. Eliminating fewer does not pay for copying the rest.
@@ -29,7 +29,7 @@ class Union(NamedTuple):
         return cls(np.flatnonzero(used), offsets, (np.cumsum(used) - 1)[footprints.members[entries]], entries)
 
 
-def union_matrix(profile: Profile, footprints: Footprints, union: Union, tolerance: float) -> np.ndarray:
+def union_matrix(profile: AnyProfile, footprints: Footprints, union: Union, tolerance: float) -> np.ndarray:
     """A on the union, in single precision if its rounding stays below the tolerance of the columns."""
     points, least = np.take(footprints.points, union.members, axis=1), footprints.shift[union.members].min()
     single = 1e-7 * np.sqrt(np.diff(union.offsets).max()) <= tolerance * min(least, 0.1)
@@ -52,7 +52,7 @@ def groups(features: np.ndarray, columns: np.ndarray, size: int) -> list[np.ndar
 
 
 def shared_newton_columns(
-    profile: Profile,
+    profile: AnyProfile,
     footprints: Footprints,
     features: np.ndarray,
     columns: np.ndarray,

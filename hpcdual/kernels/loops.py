@@ -11,19 +11,54 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from hpcdual.native.jit import inline, jit
-from hpcdual.native.simd import LANES, WIDE, clamp, load, load_wide, piecewise, root, shift_exponent, store
+from hpcdual.native.simd import (
+    LANES,
+    WIDE,
+    clamp,
+    load,
+    load_wide,
+    nearest_exponent,
+    piecewise,
+    root,
+    shift_exponent,
+    store,
+)
 
-MATERN_HALF, MATERN_THREE_HALVES, MATERN_FIVE_HALVES, GAUSSIAN, TABLE = range(5)
+MATERN_HALF, MATERN_THREE_HALVES, MATERN_FIVE_HALVES, GAUSSIAN, TABLE, ROOT, LOGARITHM = range(7)
 
 
 class Code(NamedTuple):
-    """A function of the squared distance: a closed form, or a table that covers [low, high]."""
+    """A function of the squared distance x: a closed form, or a table that covers [low, high].
+
+    Two closed forms take the coefficients p₀, p₁, p₂, q₀, q₁, q₂ from the table's first row:
+
+        ROOT        p(x) + q(x) · (√(x + low) - √low), which is constant from x = high on
+        LOGARITHM   p(x) + q(x) · log max(x, low), where p and q are linear
+    """
 
     form: int
     table: np.ndarray
     first_piece: int
     low: float
     high: float
+
+
+class Codes(NamedTuple):
+    """The terms of a sum, with an entry for each. Their `tables` lie one below the other, from `starts`."""
+
+    weights: np.ndarray
+    forms: np.ndarray
+    tables: np.ndarray
+    starts: np.ndarray
+    first_pieces: np.ndarray
+    lows: np.ndarray
+    highs: np.ndarray
+
+
+@inline
+def code_of(codes: Codes, term: int) -> Code:
+    table = codes.tables[codes.starts[term] :]
+    return Code(codes.forms[term], table, codes.first_pieces[term], codes.lows[term], codes.highs[term])
 
 
 def _exp_coefficients() -> tuple[float, ...]:
@@ -33,7 +68,15 @@ def _exp_coefficients() -> tuple[float, ...]:
     return tuple(float(c) for c in economised.convert(kind=Polynomial).coef[::-1])
 
 
+def _atanh_coefficients() -> tuple[float, ...]:
+    """Of (2 atanh(z)/z - 2)/z² in powers of z², for |z| ≤ (√2 - 1)/(√2 + 1); highest first."""
+    taylor = Polynomial([2 / (2 * k + 3) for k in range(14)])
+    economised = taylor.convert(kind=Chebyshev, domain=[0, 0.02944]).truncate(7)
+    return tuple(float(c) for c in economised.convert(kind=Polynomial).coef[::-1])
+
+
 _EXP = _exp_coefficients()
+_ATANH = _atanh_coefficients()
 _ROUNDER = 1.5 * 2.0**52
 _LN2 = math.log(2)
 _LARGEST_EXPONENT = 120.0  # Values stop falling at 1e-52, so that products of a few are never subnormal.
@@ -49,6 +92,38 @@ def _exp_minus(s: float) -> float:
     return shift_exponent(value * x + 1.0, rounded)
 
 
+@inline
+def _log(x: float) -> float:
+    """With x = 2ⁿ m, it is n log 2 + 2 atanh z for z = (m - 1)/(m + 1)."""
+    rounded = nearest_exponent(x)
+    mantissa = shift_exponent(x, 2 * _ROUNDER - rounded)
+    z = (mantissa - 1.0) / (mantissa + 1.0)
+    square = z * z
+    value = square * _ATANH[0] + _ATANH[1]
+    for k in range(2, len(_ATANH)):
+        value = value * square + _ATANH[k]
+    return (rounded - _ROUNDER) * _LN2 + (value * square + 2.0) * z
+
+
+@inline
+def _apply_root(values: np.ndarray, start: int, stop: int, code: Code) -> None:
+    p0, p1, p2 = code.table[0, 0], code.table[0, 1], code.table[0, 2]
+    q0, q1, q2 = code.table[0, 3], code.table[0, 4], code.table[0, 5]
+    root_at_zero = math.sqrt(code.low)
+    for i in range(start, stop, WIDE):
+        x = clamp(load_wide(values, i), 0.0, code.high)
+        s = root(x + code.low) - root_at_zero
+        store(values, i, ((x * q2 + q1) * x + q0) * s + ((x * p2 + p1) * x + p0))
+
+
+@inline
+def _apply_logarithm(values: np.ndarray, start: int, stop: int, code: Code) -> None:
+    p0, p1, q0, q1 = code.table[0, 0], code.table[0, 1], code.table[0, 3], code.table[0, 4]
+    for i in range(start, stop, WIDE):
+        x = load_wide(values, i)
+        store(values, i, (x * q1 + q0) * _log(clamp(x, code.low, code.high)) + (x * p1 + p0))
+
+
 @jit
 def apply_profile(values: np.ndarray, start: int, stop: int, code: Code) -> None:
     """Replace squared distances by kernel values. Up to `WIDE - 1` entries past `stop` are overwritten."""
@@ -56,6 +131,10 @@ def apply_profile(values: np.ndarray, start: int, stop: int, code: Code) -> None
         for i in range(start, stop, WIDE):
             inside = clamp(load_wide(values, i), code.low, code.high)
             store(values, i, piecewise(code.table, code.first_piece, inside))
+    elif code.form == ROOT:
+        _apply_root(values, start, stop, code)
+    elif code.form == LOGARITHM:
+        _apply_logarithm(values, start, stop, code)
     elif code.form == GAUSSIAN:
         for i in range(start, stop, WIDE):
             store(values, i, _exp_minus(clamp(load_wide(values, i), 0.0, _LARGEST_EXPONENT)))
@@ -70,24 +149,33 @@ def apply_profile(values: np.ndarray, start: int, stop: int, code: Code) -> None
             store(values, i, value)
 
 
+@inline
+def _squared_distances(rows: np.ndarray, i: int, columns: np.ndarray, out: np.ndarray) -> None:
+    """From point i of `rows` to all `columns`, as row i of the flat matrix `out`."""
+    width = columns.shape[1]
+    if width < LANES:
+        for j in range(width):
+            out[i * width + j] = 0.0
+            for axis in range(len(rows)):
+                out[i * width + j] += (columns[axis, j] - rows[axis, i]) ** 2
+        return
+    for step in range(0, width, LANES):
+        j = min(step, width - LANES)  # The last vector overlaps the one before.
+        difference = load(columns, j) - rows[0, i]
+        square = difference * difference
+        for axis in range(1, len(rows)):
+            difference = load(columns, axis * width + j) - rows[axis, i]
+            square += difference * difference
+        store(out, i * width + j, square)
+
+
 @jit
 def fill_block(rows: np.ndarray, columns: np.ndarray, code: Code, out: np.ndarray) -> None:
     """Write K(rows, columns) by rows to the flat array `out`, which has `WIDE` entries to spare."""
     width, done = columns.shape[1], 0
     for i in range(rows.shape[1]):
+        _squared_distances(rows, i, columns, out)
         stop = (i + 1) * width
-        for step in range(0, width if width >= LANES else 0, LANES):
-            j = min(step, width - LANES)  # The last vector overlaps the one before.
-            difference = load(columns, j) - rows[0, i]
-            square = difference * difference
-            for axis in range(1, len(rows)):
-                difference = load(columns, axis * width + j) - rows[axis, i]
-                square += difference * difference
-            store(out, i * width + j, square)
-        for j in range(width if width < LANES else 0):
-            out[i * width + j] = 0.0
-            for axis in range(len(rows)):
-                out[i * width + j] += (columns[axis, j] - rows[axis, i]) ** 2
         if stop - done >= 2048:
             ready = stop - stop % WIDE
             apply_profile(out, done, ready, code)

@@ -1,42 +1,122 @@
-"""A radial kernel as a function of the squared distance between scaled points."""
+"""A kernel as the methods see it: a function of scaled points, which have the shape (d, n)."""
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcdual.kernels import loops
+from hpcdual.kernels import formulas, loops
 from hpcdual.native.simd import WIDE
 
-_CLOSED_FORMS = {
-    0.5: loops.MATERN_HALF,
-    1.5: loops.MATERN_THREE_HALVES,
-    2.5: loops.MATERN_FIVE_HALVES,
-    math.inf: loops.GAUSSIAN,
-}
+_COMPACT = ("spherical", "wendland")
 
 
-@dataclass(frozen=True)
-class Profile:
-    """φ(s) = 2^(1-ν)/Γ(ν) · s^ν K_ν(s), or exp(-s²) for ν = ∞, of the distance s.
+class Term(NamedTuple):
+    """weight · φ(|metric · (x - y)|). A number for `metric` stands for that multiple of the identity."""
 
-    With `slope`, it is φ'(s)/s instead, so that the gradient of φ(|x - y|) is that times x - y.
-    Points have shape (d, n).
-    """
-
-    nu: float
-    slope: bool = False
+    weight: float
+    profile: "Profile"
+    metric: float | np.ndarray = 1.0
 
     @property
     def identity(self) -> str:
-        """For fingerprints. A Matérn or Gaussian profile is written as its ν."""
-        return f"slope of {self.nu}" if self.slope else str(self.nu)
+        """Without the metric's last digits, which depend on the machine. Adding 0 turns -0 into 0."""
+        size = np.abs(self.metric).max()
+        shape = " ".join(f"{entry + 0.0:.10f}" for entry in np.round(np.ravel(self.metric) / size, 10))
+        return f"{self.weight:.12g} * {self.profile.identity} in {size:.12g} * [{shape}]"
+
+    def scaled(self, points: np.ndarray) -> np.ndarray:
+        """metric · points, axis by axis, so that the rounding does not depend on how the points are dealt."""
+        if not isinstance(self.metric, np.ndarray):
+            return points if self.metric == 1 else self.metric * points
+        result = np.zeros(points.shape)
+        for axis, coordinates in enumerate(points):
+            result += self.metric[:, [axis]] * coordinates
+        return result
+
+
+class AnyProfile:
+    """K(x, y) as the sum of its `terms`."""
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        raise NotImplementedError
+
+    @property
+    def identity(self) -> str:
+        """For fingerprints."""
+        raise NotImplementedError
+
+    def matrix(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """[K(rows[:, i], columns[:, j])], C-ordered."""
+        raise NotImplementedError
+
+    def sum(self, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Direct summation: weights (c, sources) give (c, targets)."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def codes(self) -> loops.Codes:
+        forms, tables, first_pieces, lows, highs = zip(
+            *(term.profile.code for term in self.terms), strict=True
+        )
+        return loops.Codes(
+            weights=np.array([term.weight for term in self.terms]),
+            forms=np.array(forms),
+            tables=np.vstack(tables),
+            starts=np.cumsum([0, *map(len, tables[:-1])]),
+            first_pieces=np.array(first_pieces),
+            lows=np.array(lows),
+            highs=np.array(highs),
+        )
+
+    @property
+    def total_weight(self) -> float:
+        """K(x, x), if K is positive definite."""
+        return math.fsum(term.weight for term in self.terms)
+
+
+@dataclass(frozen=True)
+class Profile(AnyProfile):
+    """A function φ(s) of the distance s: 2^(1-ν)/Γ(ν) · s^ν K_ν(s), exp(-s²) for ν = ∞, or a `family`'s.
+
+    With `slope`, it is φ'(s)/s instead, so that the gradient of φ(|x - y|) is that times x - y.
+    With `height`, it is a spline's positive definite stand-in.
+    """
+
+    nu: float = 0.0
+    slope: bool = False
+    family: str = "matern"
+    height: float = 0.0
+    is_cut: bool = True
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (Term(1.0, self),)
+
+    @property
+    def identity(self) -> str:
+        """A Matérn or Gaussian profile is written as its ν."""
+        name = str(self.nu) if self.family == "matern" else self.family
+        if self.height:
+            name = f"{name} over {self.height}"
+        return f"slope of {name}" if self.slope else name
 
     @property
     def code(self) -> loops.Code:
         return _code(self)
+
+    @property
+    def edge(self) -> float:
+        """The distance at which a compact φ ends with a kink. Other profiles are analytic for all s > 0."""
+        return 1.0 if self.family in _COMPACT and self.is_cut else math.inf
+
+    @property
+    def continued(self) -> "Profile":
+        """The analytic function that equals φ up to its edge."""
+        return replace(self, is_cut=False) if self.family in _COMPACT else self
 
     def __call__(self, squared_distances: np.ndarray) -> np.ndarray:
         size = squared_distances.size
@@ -46,14 +126,13 @@ class Profile:
         return values[:size].reshape(squared_distances.shape)
 
     def matrix(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """[φ(|rows[:, i] - columns[:, j]|)], C-ordered."""
         shape = rows.shape[1], columns.shape[1]
         values = np.empty(shape[0] * shape[1] + WIDE)
         loops.fill_block(np.ascontiguousarray(rows), np.ascontiguousarray(columns), self.code, values)
         return values[:-WIDE].reshape(shape)
 
     def sum(self, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Direct summation in blocks that stay in cache: weights (c, sources) give (c, targets)."""
+        """In blocks that stay in cache."""
         result = np.zeros((len(weights), targets.shape[1]))
         for j in range(0, sources.shape[1], 1024):
             part = np.ascontiguousarray(sources[:, j : j + 1024])
@@ -64,57 +143,51 @@ class Profile:
         return result
 
     def reach(self, size: float) -> float:
-        """A distance beyond which |φ| stays below `size`."""
+        """A distance beyond which |φ| stays below `size`.
+
+        It is infinite for a φ that grows, or that falls like a power: then the far sites add up.
+        """
+        if self.family != "matern":
+            return self.edge
         distances = np.geomspace(1e-3, 1e3 + 30 * math.sqrt(min(self.nu, 1e12)), 1024)
         above = np.flatnonzero(np.abs(self(distances**2)) > max(size, 1e-40))
         return float(distances[min(above[-1] + 1, len(distances) - 1) if len(above) else 0])
 
 
-def _matern(nu: float, s: np.ndarray) -> np.ndarray:
-    """φ_ν(s) for s > 0, to rounding."""
-    from scipy.special import gamma, gammainccinv, gammaincinv, kv
+class ProfileSum(AnyProfile):
+    """Terms with their own weights and metrics."""
 
-    if nu <= 8:
-        return 2 ** (1 - nu) / gamma(nu) * s**nu * kv(nu, s)
-    # K_ν overflows for large ν. φ is the mean of exp(-s²/4u) over u ~ Gamma(ν); sum that in log u.
-    t = np.linspace(np.log(gammaincinv(nu, 1e-18) / nu), np.log(gammainccinv(nu, 1e-18) / nu), 160)
-    weights = np.exp(nu * (t - np.expm1(t)))
-    return np.exp(-(s[..., None] ** 2) / (4 * nu * np.exp(t))) @ (weights / weights.sum())
+    def __init__(self, terms: tuple[Term, ...]) -> None:
+        self._terms = terms
 
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self._terms
 
-def _matern_slope(nu: float, s: np.ndarray) -> np.ndarray:
-    from scipy.special import gamma, kv
+    @property
+    def identity(self) -> str:
+        return " + ".join(term.identity for term in self.terms)
 
-    if nu > 2:
-        return -_matern(nu - 1, s) / (2 * (nu - 1))
-    return -(2 ** (1 - nu)) / gamma(nu) * s ** (nu - 1) * kv(nu - 1, s)
+    def matrix(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        result = np.zeros((rows.shape[1], columns.shape[1]))
+        step = max(2**16 // max(columns.shape[1], 1), 32)  # Rows at a time: a second matrix may not fit.
+        for term in self.terms:
+            left, right = term.scaled(rows), term.scaled(columns)
+            for i in range(0, len(result), step):
+                result[i : i + step] += term.weight * term.profile.matrix(left[:, i : i + step], right)
+        return result
 
-
-def _tabulate(function: Callable[[np.ndarray], np.ndarray], octaves: range, at_zero: float) -> loops.Code:
-    """Interpolate function(√x) at 8 Chebyshev points on each sixteenth of the given octaves of x."""
-    widths = np.repeat(2.0 ** np.array(octaves) / 16, 16)
-    starts = widths * np.tile(np.arange(16, 32), len(octaves))
-    nodes = (1 - np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2
-    values = function(np.sqrt(starts[:, None] + widths[:, None] * nodes))
-    coefficients = np.linalg.solve(np.vander(nodes, increasing=True), (values - values[:, :1]).T).T
-    coefficients[:, 0] += values[:, 0]
-    # Powers of a tiny width overflow. Only ν < 0.2 gets there, and loses digits below s = 1e-20.
-    powers = np.log2(widths)[:, None] * np.arange(8)
-    table = np.where(powers > -990, coefficients * 2.0 ** -np.maximum(powers, -990), 0.0)
-    table[0], table[-1] = 0.0, 0.0
-    table[0, 0] = at_zero
-    return loops.Code(loops.TABLE, table, 16 * (1023 + octaves[0]), float(starts[0]), float(starts[-1]))
+    def sum(self, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        result = np.zeros((len(weights), targets.shape[1]))
+        for term in self.terms:
+            result += term.weight * term.profile.sum(term.scaled(targets), term.scaled(sources), weights)
+        return result
 
 
 @functools.lru_cache(maxsize=32)
 def _code(profile: Profile) -> loops.Code:
-    nu = profile.nu
-    if nu in _CLOSED_FORMS and not profile.slope:
-        return loops.Code(_CLOSED_FORMS[nu], np.zeros((1, 8)), 0, 0.0, 0.0)
-    if nu == math.inf:
-        return _tabulate(lambda s: -2 * np.exp(-(s**2)), range(-60, 7), -2.0)
-    top = math.ceil(math.log2(100**2 + 400 * nu))
-    if profile.slope:  # It is singular at 0 for ν ≤ 1. The gradient of a site's own term is taken as 0.
-        return _tabulate(functools.partial(_matern_slope, nu), range(-60, top), 0.0)
-    bottom = -min(math.ceil(56 / min(nu, 1)) + 4, 1000)  # Below it, 1 - φ ≈ s^(2ν) is lost in rounding.
-    return _tabulate(functools.partial(_matern, nu), range(bottom, top), 1.0)
+    if profile.family == "matern":
+        return formulas.matern_code(profile.nu, slope=profile.slope)
+    if profile.height:
+        return formulas.stand_in_code(profile.family, profile.height)
+    return formulas.family_code(profile.family, slope=profile.slope, is_cut=profile.is_cut)

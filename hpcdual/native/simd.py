@@ -1,7 +1,7 @@
 """Vectors of doubles as a Numba type.
 
 LLVM's own vectoriser leaves half of an AVX-512 register idle and cannot vectorise a table look-up.
-Explicit vectors fix both, and LLVM splits them to fit any other processor. They support `+ - *`, also
+Explicit vectors fix both, and LLVM splits them to fit any other processor. They support `+ - * /`, also
 with scalars, and products fuse with sums. Indices count elements of a C-contiguous array, unchecked.
 """
 
@@ -86,6 +86,7 @@ def _arithmetic(operations: tuple[Any, ...], instruction: str) -> None:
 _arithmetic((operator.add, operator.iadd), "fadd")
 _arithmetic((operator.sub, operator.isub), "fsub")
 _arithmetic((operator.mul, operator.imul), "fmul")
+_arithmetic((operator.truediv,), "fdiv")
 
 
 def _loader(lanes: int) -> Any:
@@ -183,6 +184,23 @@ def shift_exponent(typing: Any, vector: Any, rounded: Any) -> Any:
         return builder.bitcast(builder.add(value, shifted), arguments[0].type)
 
     return vector(vector, vector), build
+
+
+@intrinsic
+def nearest_exponent(typing: Any, vector: Any) -> Any:
+    """n + 1.5 · 2⁵², for the n with √½ ≤ vector / 2ⁿ < √2. The lanes must be positive, normal numbers."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def bits(value: Any) -> Any:
+            return builder.bitcast(
+                _broadcast(builder, value, vector.lanes), ir.VectorType(_INT64, vector.lanes)
+            )
+
+        above = builder.sub(bits(arguments[0]), bits(_DOUBLE(0.5**0.5)))
+        exponent = builder.ashr(above, _broadcast(builder, _INT64(52), vector.lanes))
+        return builder.bitcast(builder.add(exponent, bits(_DOUBLE(1.5 * 2.0**52))), arguments[0].type)
+
+    return vector(vector), build
 
 
 def _four_columns(builder: Any, rows: list[Any], first: int) -> list[Any]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.profile import AnyProfile
 from hpcdual.operators import LinearMap
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import split_evenly
@@ -12,7 +12,7 @@ from hpcdual.system.sites import Sites
 
 
 def direct_sum(
-    job: Job, profile: Profile, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray
+    job: Job, profile: AnyProfile, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """`Profile.sum` on this rank's threads."""
     bounds = split_evenly(targets.shape[1], job.threads if targets.size * sources.size > 1e7 else 1)
@@ -20,12 +20,12 @@ def direct_sum(
     return np.hstack(job.map(lambda part: profile.sum(part, sources, weights), parts))
 
 
-def exact_rows(job: Job, sites: Sites, profile: Profile, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def exact_rows(job: Job, sites: Sites, profile: AnyProfile, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(Ax)[rows] on every rank, by direct summation. Collective."""
     return job.team.sum(direct_sum(job, profile, sites.pick(sites.points, rows), sites.points, x))
 
 
-def sampled_error(job: Job, sites: Sites, profile: Profile, operator: LinearMap) -> float:
+def sampled_error(job: Job, sites: Sites, profile: AnyProfile, operator: LinearMap) -> float:
     """‖Ãx - Ax‖/‖Ax‖ for a random x, on up to 500 rows. Collective."""
     x, rows = sites.random(0), np.arange(0, sites.n, -(-sites.n // 500))
     exact = exact_rows(job, sites, profile, x, rows)
@@ -35,7 +35,7 @@ def sampled_error(job: Job, sites: Sites, profile: Profile, operator: LinearMap)
 class Dense:
     """x ↦ Ax in O(N²) time and O(N) memory. The shares of x travel around a ring of ranks. Collective."""
 
-    def __init__(self, job: Job, sites: Sites, profile: Profile) -> None:
+    def __init__(self, job: Job, sites: Sites, profile: AnyProfile) -> None:
         self._job, self._sites, self._profile = job, sites, profile
         self.details: dict[str, Any] = {"method": "dense"}
 

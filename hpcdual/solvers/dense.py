@@ -6,12 +6,12 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpotrf
 
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.profile import AnyProfile
 from hpcdual.parallel.runs import Runs
 from hpcdual.system.linear import System
 
 
-def dense_cholesky(profile: Profile, points: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, float]:
+def dense_cholesky(profile: AnyProfile, points: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, float]:
     """The lower factor of A + Λ, and the jitter that its diagonal needed."""
     jitter = 0.0
     while True:
