@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ class Arguments(Section):
     trend: Trend = "none"
     variance: Positive | Auto = "auto"
     anisotropy: bool | Auto = "auto"
+    transform: Literal["log"] | None = None
     seed: Natural = 0
     memory_per_rank: Bytes | None = None
 

@@ -29,6 +29,8 @@ def fit(
     kernel: Kernel | None = None,
     regularization: float | str = "auto",
     trend: str = "constant",
+    covariates: ArrayLike | None = None,
+    transform: str | None = None,
     noise: ArrayLike | None = None,
     variance: float | str = "auto",
     anisotropy: bool | str = "auto",
@@ -48,6 +50,7 @@ def fit(
     """Fit s = Σ_j α_j K(·, x_j) + p with (A + λI) α + Pβ = f and Pᵀα = 0.
 
     `points` has shape (N, d), and `values` (N,) or (N, c); rows with NaN are left out with a warning.
+    `covariates` (N,) or (N, k) are further columns of P, and `transform="log"` fits the logarithms.
     `noise` is the standard deviation of each sample's own error. `operator`, `preconditioner`, `solver`
     and `samplets` take a method's name, or the keys of the config section of that name. The other
     arguments mean what their config keys mean; `shards` is a folder to store and reuse the factor in.
@@ -72,6 +75,7 @@ def fit(
             "trend": trend,
             "variance": variance,
             "anisotropy": anisotropy,
+            "transform": transform,
         }
         arguments = validate(Arguments, given | {"seed": seed}).model_dump(exclude={"memory_per_rank"})
         choices: dict[str, Any] = {
@@ -81,7 +85,7 @@ def fit(
 
         with team.together():
             if team.is_root:
-                samples = replace(Samples.of(points, values, noise), geographic=geographic)
+                samples = replace(Samples.of(points, values, noise, covariates), geographic=geographic)
         none, columns = team.from_root(lambda: (samples.take(np.empty(0, int)), np.shape(values)[1:]))
         samples = prepare(job, (samples if team.is_root else none).evenly(job).cleaned(job), recipe)
         recipe, selection = resolve(job, samples, recipe)

@@ -32,6 +32,8 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
             raise InputError("geographic data take one kernel.length_scale, in kilometres, and no anisotropy")
     if samples.noise is not None and samples.values.shape[1] > 1:
         raise InputError("noise belongs to one value column: fit the columns one by one")
+    if recipe.transform:
+        samples = samples.in_logarithms(job.team)
     metric_of(changed(recipe.kernel, **placeholders(recipe.kernel)), dim)
     n = int(job.team.sum(len(samples)))
     check_feasible(n, dim, recipe.methods, job.memory, job.team.size * job.threads)
@@ -61,14 +63,18 @@ def fit_function(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -
     with job.stage("partition"):
         positions, shift = samples.positions, recipe.shift(samples)
         system = System(job, recipe.kernel, positions, shift)
-        basis = Polynomials.orthonormal(team, positions, DEGREES[recipe.trend])
-        values, functions = system.sites.scatter(samples.values.T), system.sites.scatter(basis(positions))
-    identity = Identity(team, Spread(samples.values), recipe.trend)
+        basis = Polynomials.orthonormal(team, positions, DEGREES[recipe.trend], samples.covariates)
+        values = system.sites.scatter(samples.values.T)
+        functions = system.sites.scatter(basis.at(positions, samples.covariates))
+    covariates = [] if samples.covariates is None else [Spread(samples.covariates)]
+    identity = Identity(team, Spread(samples.values), recipe.trend, *covariates)
     solution = Solver(system, recipe.methods, values, functions, storage, identity).run()
 
     rest = values - team.dot(values[:, None], functions) @ functions
     # The restricted likelihood is largest for the signal variance (Πf)ᵀα/(N - p).
     estimate = np.maximum(team.dot(rest, solution.coefficients), 0) / max(system.n - len(functions), 1)
+    if system.n <= len(functions):  # The trend takes all the data, and nothing tells the variance.
+        estimate[:] = np.nan
     coefficients = system.sites.collect(solution.coefficients)
     return Function(
         kernel=recipe.kernel,
@@ -84,6 +90,9 @@ def fit_function(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -
         spread=team.norm(rest) / np.sqrt(system.n),
         noise=recipe.regularization or 0.0,
         tolerance=float(np.clip(solution.info["target_residual"], 1e-13, 1e-6)),
+        covariates=samples.covariates,
+        covariate_names=samples.covariate_names,
+        transform=samples.transform,
     )
 
 

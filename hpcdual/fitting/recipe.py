@@ -11,7 +11,10 @@ from hpcdual.system.settings import Methods
 
 @dataclass(frozen=True)
 class Recipe:
-    """What to fit and how. None leaves λ, or the signal variance, to be estimated."""
+    """What to fit and how. None leaves λ, or the signal variance, to be estimated.
+
+    `outliers` and `uncertainty` are the config's keys.
+    """
 
     kernel: Kernel
     regularization: float | None
@@ -20,6 +23,9 @@ class Recipe:
     anisotropy: bool | None = None
     seed: int = 0
     methods: Methods = field(default_factory=Methods)
+    transform: str | None = None
+    outliers: str = "auto"
+    uncertainty: str = "auto"
 
     def shift(self, samples: Samples) -> np.ndarray:
         """The diagonal of Λ: λ, plus each sample's own noise variance over the signal's."""

@@ -1,6 +1,8 @@
 """The data of a fit, checked and cleaned."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,13 +10,15 @@ from numpy.typing import ArrayLike
 from hpcdual.errors import InputError
 from hpcdual.geometry import sphere
 from hpcdual.geometry.points import as_floats, as_points
+from hpcdual.model.covariates import as_covariates, column_names
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.meeting import meeting_route
-from hpcdual.parallel.runs import Route, Runs, whole
+from hpcdual.parallel.runs import Runs, whole
 from hpcdual.parallel.team import Team
 
 _LISTED = 5  # Rows in a message.
 _LARGEST = 1e150  # Its square is still a double.
+_BY_ROW = "points", "values", "rows", "noise", "covariates"
 
 
 def list_rows(team: Team, rows: np.ndarray) -> str:
@@ -37,6 +41,7 @@ class Samples:
     """Points (n, d) in the user's units with values (n, c). `rows` and `source` name them in messages.
 
     Each rank has a run of the user's rows, which may be empty. Methods that take a job are collective.
+    `covariates` (n, ·) are further columns of the trend. With a `transform`, the values have had it.
     """
 
     points: np.ndarray
@@ -47,9 +52,18 @@ class Samples:
     coordinate_names: tuple[str, ...] = ()
     value_names: tuple[str, ...] = ()
     geographic: bool = False
+    covariates: np.ndarray | None = None
+    covariate_names: tuple[str, ...] = ()
+    transform: str | None = None
 
     @classmethod
-    def of(cls, points: ArrayLike, values: ArrayLike, noise: ArrayLike | None = None) -> "Samples":
+    def of(
+        cls,
+        points: ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> "Samples":
         points, values = as_points(points, "points"), as_floats(values, "values")
         if values.ndim not in (1, 2) or len(values) != len(points) or not values.size:
             raise InputError(
@@ -60,7 +74,11 @@ class Samples:
             if noise.shape not in ((), (len(points),)):
                 raise InputError(f"noise must have shape ({len(points)},), not {noise.shape}")
             noise = np.broadcast_to(noise, len(points))
-        return cls(points, values.reshape(len(points), -1), np.arange(len(points)), noise=noise)
+        samples = cls(points, values.reshape(len(points), -1), np.arange(len(points)), noise=noise)
+        if covariates is None:
+            return samples
+        names = column_names(covariates)
+        return replace(samples, covariates=as_covariates(covariates, len(points)), covariate_names=names)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -70,40 +88,66 @@ class Samples:
         """The points in the space where distances are measured."""
         return sphere.to_space(self.points) if self.geographic else self.points
 
+    def _rearranged(self, change: Callable[[np.ndarray], np.ndarray]) -> "Samples":
+        arrays = {name: getattr(self, name) for name in _BY_ROW}
+        changed: dict[str, Any] = {name: change(array) for name, array in arrays.items() if array is not None}
+        return replace(self, **changed)
+
     def take(self, chosen: np.ndarray) -> "Samples":
-        noise = None if self.noise is None else self.noise[chosen]
-        return replace(
-            self, points=self.points[chosen], values=self.values[chosen], rows=self.rows[chosen], noise=noise
-        )
+        return self._rearranged(lambda array: array[chosen])
+
+    def of_columns(self, columns: Sequence[int]) -> "Samples":
+        """With some of the value columns."""
+        names = tuple(self.value_names[k] for k in columns) if self.value_names else ()
+        return replace(self, values=self.values[:, list(columns)], value_names=names)
 
     def evenly(self, job: Job) -> "Samples":
         """The same samples in runs of almost equal length."""
         given = Runs.of(job.team, len(self))
-        return self._moved(given.route_to(Runs.even(job.team, given.n)))
+        return self._rearranged(given.route_to(Runs.even(job.team, given.n)).forward)
 
-    def _moved(self, route: Route) -> "Samples":
-        move = route.forward
-        noise = None if self.noise is None else move(self.noise)
-        return replace(
-            self, points=move(self.points), values=move(self.values), rows=move(self.rows), noise=noise
-        )
+    def cleaned(self, job: Job, *, keep_partial: bool = False) -> "Samples":
+        """Without the rows that lack a value, and then in even runs again. Refuses what no fit can use.
 
-    def cleaned(self, job: Job) -> "Samples":
-        """Without the rows that lack a value, and then in even runs again. Refuses what no fit can use."""
-        team = job.team
-        if team.any(np.isinf(self.values).any()):
-            rows = list_rows(team, self.rows[np.isinf(self.values).any(axis=1)])
-            raise InputError(f"{self.source}: infinite value in row {rows}; correct it or leave it empty")
-        samples, missing = self, np.isnan(self.values).any(axis=1)
-        n_missing, n = team.sum([missing.sum(), len(self)], np.int64)
-        if n_missing == n:
-            raise InputError(f"{self.source}: no row has a value in every value column")
-        if n_missing:
-            rows = list_rows(team, self.rows[missing])
-            job.warn(f"{self.source}: left out {n_missing:,} rows without a value (row {rows})")
-            samples = self.take(~missing).evenly(job)
+        With `keep_partial`, a row stays if any of its columns has a value.
+        """
+        team, samples = job.team, self
+        for kind, numbers in (("value", self.values), ("covariate", self.covariates)):
+            if numbers is not None and team.any(np.isinf(numbers).any()):
+                rows = list_rows(team, self.rows[np.isinf(numbers).any(axis=1)])
+                raise InputError(
+                    f"{self.source}: infinite {kind} in row {rows}; correct it or leave it empty"
+                )
+        if self.covariates is not None:
+            samples = samples._without(job, np.isnan(self.covariates).any(axis=1), "covariate")
+        is_missing = np.isnan(samples.values)
+        if keep_partial and team.sum((~is_missing).sum(axis=0)).all():
+            samples = samples._without(job, is_missing.all(axis=1), "value")
+        else:
+            samples = samples._without(job, is_missing.any(axis=1), "value")
         samples._require_usable(team)
         return samples
+
+    def _without(self, job: Job, missing: np.ndarray, kind: str) -> "Samples":
+        n_missing, n = job.team.sum([missing.sum(), len(self)], np.int64)
+        if n_missing == n:
+            raise InputError(f"{self.source}: no row has a value in every {kind} column")
+        if not n_missing:
+            return self
+        rows = list_rows(job.team, self.rows[missing])
+        job.warn(f"{self.source}: left out {n_missing:,} rows without a {kind} (row {rows})")
+        return self.take(~missing).evenly(job)
+
+    def in_logarithms(self, team: Team) -> "Samples":
+        """A sample's own noise s becomes s over its value. Collective."""
+        if team.any((bad := (self.values <= 0).any(axis=1)).any()):
+            raise InputError(
+                f"{self.source}: transform log needs positive values, unlike those in row "
+                f"{list_rows(team, self.rows[bad])}; replace them, as by half the detection limit, or "
+                "leave them empty"
+            )
+        noise = None if self.noise is None else self.noise / self.values[:, 0]
+        return replace(self, values=np.log(self.values), noise=noise, transform="log")
 
     def _require_usable(self, team: Team) -> None:
         if self.noise is not None:
@@ -111,8 +155,9 @@ class Samples:
             if team.any(bad.any()):
                 rows = list_rows(team, self.rows[bad])
                 raise InputError(f"{self.source}: noise must be a standard deviation ≥ 0 (row {rows})")
-        for kind, numbers in (("values", self.values), ("coordinates", self.points)):
-            if team.any(np.abs(numbers).max(initial=0) > _LARGEST):
+        arrays = {"values": self.values, "coordinates": self.points, "covariates": self.covariates}
+        for kind, numbers in arrays.items():
+            if numbers is not None and team.any((np.abs(numbers) > _LARGEST).any()):
                 raise InputError(
                     f"{self.source}: {kind} beyond 1e150; rescale them, or name the marker as data.no_data"
                 )
@@ -128,7 +173,7 @@ class Samples:
         if not n_repeats:
             return self
         values, rows = route.forward(self.values[candidates]), route.forward(self.rows[candidates])
-        differ = (values[earlier] != values[later]).any(axis=1)
+        differ = ~np.isclose(values[earlier], values[later], rtol=0, atol=0, equal_nan=True).all(axis=1)
         self._refuse_conflicts(team, positions[later[differ]], rows[earlier[differ]], rows[later[differ]])
         is_copy = np.zeros(len(positions), bool)
         is_copy[later] = True

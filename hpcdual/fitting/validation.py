@@ -1,6 +1,6 @@
 """Cross-validation: refit without each fold, with the parameters of the whole fit, and predict it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,31 +27,41 @@ _LEFT_OUT = 1000  # Sites of the cheap check.
 class Predictions:
     """This rank's withheld values and their predictions (n, c). Methods are collective.
 
-    `spread` is the expected error, NaN where not computed.
+    `spread` is the expected error, NaN where not computed. All three have had the `transform`, if any.
     """
 
     observed: np.ndarray
     predicted: np.ndarray
     spread: np.ndarray
+    transform: str | None = None
+
+    def in_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """What was observed and predicted, in the data's units. Not collective."""
+        if self.transform:
+            return np.exp(self.observed), np.exp(self.predicted)
+        return self.observed, self.predicted
 
     def scores(self, team: Team) -> dict[str, list[float]]:
         def mean(terms: np.ndarray) -> np.ndarray:
             return team.sum(terms.sum(axis=0)) / team.sum(len(terms))
 
-        errors, known = self.predicted - self.observed, np.isfinite(self.spread[:, 0])
+        observed, predicted = self.in_units()
+        errors, known = predicted - observed, np.isfinite(self.spread[:, 0])
+        is_covered = np.abs(self.predicted - self.observed)[known] <= 1.96 * self.spread[known]
         return {
             "rmse": np.sqrt(mean(errors**2)).tolist(),
             "mae": mean(np.abs(errors)).tolist(),
             "bias": mean(errors).tolist(),
-            "coverage_95": mean(np.abs(errors[known]) <= 1.96 * self.spread[known]).tolist(),
+            "coverage_95": mean(is_covered).tolist(),
         }
 
     def sample(self, team: Team, most: int) -> "Predictions":
         """At most so many of all, on every rank."""
         chosen = _thinned(team, len(self.observed), most)
-        return Predictions(
-            *(whole(team, array[chosen]) for array in (self.observed, self.predicted, self.spread))
+        observed, predicted, spread = (
+            whole(team, array[chosen]) for array in (self.observed, self.predicted, self.spread)
         )
+        return Predictions(observed, predicted, spread, self.transform)
 
 
 def _thinned(team: Team, n_own: int, most: int) -> np.ndarray:
@@ -96,15 +106,18 @@ def assign_folds(
 
 def cross_validate(job: Job, samples: Samples, recipe: Recipe, folds: np.ndarray) -> Predictions:
     """Collective."""
-    result = Predictions(samples.values, *np.full((2, *samples.values.shape), np.nan))
+    predicted, spread = np.full((2, *samples.values.shape), np.nan)
+    result = Predictions(samples.values, predicted, spread, samples.transform)
     for fold in range(int(job.team.max(folds.max(initial=0))) + 1):
         function = fit_function(job, samples.take(folds != fold).evenly(job), recipe, Storage())
         if message := failure(function.info, recipe.methods):
             raise ConvergenceError(f"a fold of the cross-validation has {message}")
         withheld = np.flatnonzero(folds == fold)
-        result.predicted[withheld] = predict(job, function, samples.points[withheld])
+        function, targets = replace(function, transform=None), samples.take(withheld)
+        result.predicted[withheld] = predict(job, function, targets.points, None, targets.covariates)
         some = withheld[_thinned(job.team, len(withheld), _MOST_INTERVALS)]
-        spread = Uncertainty(job, function)(job, samples.points[some], noise=True)
+        targets = samples.take(some)
+        spread = Uncertainty(job, function)(job, targets.points, noise=True, covariates=targets.covariates)
         result.spread[some] = spread if samples.noise is None else np.hypot(spread, samples.noise[some, None])
     return result
 
@@ -116,4 +129,4 @@ def leave_some_out(team: Team, local: Uncertainty, values: np.ndarray) -> Predic
     rows, errors, spread = local.leave_one_out(chosen, values)
     chosen.sort()
     observed = runs.pick(values, chosen)[np.searchsorted(chosen, rows)]
-    return Predictions(observed, observed + errors, spread)
+    return Predictions(observed, observed + errors, spread, local.function.transform)

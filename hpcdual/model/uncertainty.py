@@ -48,8 +48,8 @@ class Uncertainty:
         self.coarse: Coarse | None = None
         self.trend_at_sites = np.empty((0, self.sites.n_own))
         if not local:
-            basis = Polynomials.orthonormal(job.team, positions, function.trend.degree)
-            functions = self.sites.scatter(basis(positions))
+            basis = Polynomials.orthonormal(job.team, positions, function.trend.degree, function.covariates)
+            functions = self.sites.scatter(basis.at(positions, function.covariates))
             self.coarse = Coarse.of(system, functions)
             self.trend, self.trend_at_sites = (
                 basis.combine(self.coarse.whitening),
@@ -66,12 +66,16 @@ class Uncertainty:
         """Fetch what this rank needs for the `batches` of points (m, d) in the user's units."""
         return self._everywhere or self._kriging(lambda: map(self.function.scaled, batches()))
 
-    def __call__(self, job: Job, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
-        """The standard deviations (m, c) at this rank's points (m, d)."""
+    def __call__(
+        self, job: Job, points: np.ndarray, *, noise: bool = False, covariates: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The standard deviations (m, c) of s at this rank's points (m, d); see `finish_deviations`."""
         ballast = self.sites.points[:, ::_SITES_A_TARGET]
         targets = Sites(job.team, self.function.scaled(points), self.sites.cube, ballast)
         own = targets.scatter(points.T).T
-        return targets.collect(self.near(lambda: [own])(job, own, noise=noise)).T
+        if covariates is not None:
+            covariates = targets.scatter(covariates.T).T
+        return targets.collect(self.near(lambda: [own])(job, own, noise=noise, covariates=covariates)).T
 
     def leave_one_out(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
         """Krige the values at a few of all rows from their neighbours. `values` (n, c) are this rank's.
@@ -81,7 +85,11 @@ class Uncertainty:
         sites, function = self.sites, self.function
         own = np.flatnonzero(np.isin(sites.rows, rows))
         kriging = self._everywhere or self._kriging(lambda: [sites.points[:, own]])
-        residuals = kriging.patch.fetch(sites.scatter(values.T - function.trend_at(function.points)))
+        residuals = kriging.patch.fetch(
+            sites.scatter(
+                values.T - function.trend.at(function.positions(function.points), function.covariates)
+            )
+        )
         errors, variances = kriging.errors_at(
             np.searchsorted(kriging.patch.positions, sites.first + own), residuals
         )
@@ -121,7 +129,7 @@ class Kriging:
         newton_columns(self._of.profile, footprints, np.arange(len(near)), columns.ravel())
         return np.maximum(columns[:, -1] ** -2 - 1, 0), -columns[:, :-1] / columns[:, -1:]
 
-    def _variances(self, points: np.ndarray) -> np.ndarray:
+    def _variances(self, points: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
         function, coarse = self._of.function, self._of.coarse
         targets = function.scaled(points)
         near = self._nearest(targets)
@@ -130,19 +138,24 @@ class Kriging:
         marks = coarse.landmarks.nearest(targets)
         variances, weights = self._krige(targets, near, marks)
         on_marks, on_sites = np.split(weights, [marks.shape[1]], axis=1)
-        missed = self._of.trend(function.positions(points)) - np.vecdot(self._trend[:, near], on_sites)
+        missed = self._of.trend.at(function.positions(points), covariates)
+        missed -= np.vecdot(self._trend[:, near], on_sites)
         missed -= np.vecdot(coarse.trend_at_landmarks[:, marks], on_marks)
         return variances + self._covariance.variances(marks, on_marks) + (missed**2).sum(axis=0)
 
-    def __call__(self, job: Job, points: np.ndarray, *, noise: bool = False) -> np.ndarray:
+    def __call__(
+        self, job: Job, points: np.ndarray, *, noise: bool = False, covariates: np.ndarray | None = None
+    ) -> np.ndarray:
         """The standard deviations (c, m) at points (m, d) that the patch was fetched for."""
         function = self._of.function
         order = self._of.sites.cube.sort(function.scaled(points))[0]
         batches = [order[start : start + _BATCH] for start in range(0, len(order), _BATCH)]
         variances = np.empty(len(points))
-        variances[order] = np.concatenate(
-            [[], *job.map(lambda batch: self._variances(points[batch]), batches)]
-        )
+
+        def solve(batch: np.ndarray) -> np.ndarray:
+            return self._variances(points[batch], None if covariates is None else covariates[batch])
+
+        variances[order] = np.concatenate([[], *job.map(solve, batches)])
         return np.sqrt(function.variance[:, None] * (variances + (function.noise if noise else 0.0)))
 
     def errors_at(self, own: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

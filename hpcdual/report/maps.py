@@ -127,7 +127,7 @@ def validation_figures(team: Team, names: tuple[str, ...], checks: dict[str, Pre
         if not team.is_root:
             continue
         for column, name in enumerate(names[:_MOST_COLUMNS]):
-            observed, predicted = some.observed[:, column], some.predicted[:, column]
+            observed, predicted = (array[:, column] for array in some.in_units())
             span = min(observed.min(), predicted.min()), max(observed.max(), predicted.max())
             chart = Chart(span, span, ("observed", "predicted"), 0.8)
             chart.line(np.array(span), np.array(span), guide=True)

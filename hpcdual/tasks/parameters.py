@@ -2,18 +2,20 @@
 
 import json
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcdual.config.kernel import make_kernel
 from hpcdual.config.schema import Config, PerSite
-from hpcdual.fitting.fit import resolve
+from hpcdual.fitting.fit import prepare, resolve
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.io.pieces import read_piece, write_piece
 from hpcdual.kernels.families import Matern, changed
+from hpcdual.model.function import Function
 from hpcdual.parallel.job import Job
+from hpcdual.tasks import common
 
 
 def make_recipe(config: Config, n: int) -> Recipe:
@@ -30,7 +32,16 @@ def make_recipe(config: Config, n: int) -> Recipe:
         anisotropy=None if kernel.anisotropy == "auto" else kernel.anisotropy,
         seed=config.seed,
         methods=config.methods,
+        transform=getattr(config.data, "transform", None),
+        outliers=getattr(config.data, "outliers", "auto"),
     )
+
+
+def prepared(job: Job, config: Config, samples: Samples) -> tuple[Samples, Recipe]:
+    """The samples as read, cleaned and checked against the config's recipe. Collective."""
+    samples = samples.cleaned(job)
+    recipe = make_recipe(config, int(job.team.sum(len(samples))))
+    return prepare(job, samples, recipe), recipe
 
 
 def resolved_config(config: Config, recipe: Recipe, info: dict[str, Any]) -> Config:
@@ -74,6 +85,25 @@ def choose_parameters(
         text = json.dumps([vars(recipe.kernel), chosen, details]).encode()
         job.team.on_root(lambda: write_piece(path, identity, {"selection": np.frombuffer(text, np.uint8)}))
     return recipe, details
+
+
+class Fitted(NamedTuple):
+    """A fit, with its resolved config and its part of the summary."""
+
+    function: Function
+    config: Config
+    results: dict[str, Any]
+    samples: Samples
+    recipe: Recipe
+
+
+def choose_and_fit(job: Job, config: Config, samples: Samples, recipe: Recipe, identity: str) -> Fitted:
+    """Collective."""
+    recipe, selection = choose_parameters(job, config, samples, recipe, identity)
+    function = common.fit_and_keep(job, config, samples, recipe)
+    config = resolved_config(config, recipe, function.info)
+    results = function.info | describe_recipe(config) | ({"selection": selection} if selection else {})
+    return Fitted(function, config, results, samples, recipe)
 
 
 def describe_recipe(config: Config) -> dict[str, Any]:
