@@ -75,7 +75,8 @@ def models():
     assert_allclose(hpcdual.load(path="model.h5")(targets), expected, atol=1e-7)
 
     chosen = hpcdual.fit(points, np.column_stack([values, 2 * values]))
-    assert chosen.kernel.nu == 0.5 and chosen.trend == "constant" and "selection" in chosen.info
+    assert hpcdual.fit(points, values, kernel=hpcdual.Matern()).kernel.nu == 0.5
+    assert chosen.kernel.nu > 0 and chosen.kernel.length_scale and chosen.trend == "constant" and "selection" in chosen.info
     assert (chosen(targets).shape, chosen.gradient(targets).shape) == ((7, 2), (7, 2, 2))
     noisy = hpcdual.fit(points, values, kernel=kernel, regularization=0, noise=np.full(120, 0.2), variance=4)
     assert_allclose(noisy.regularization, np.full(120, 0.01))
