@@ -15,7 +15,7 @@ from hpcdual.fitting.methods import check_feasible, make_operator
 from hpcdual.footprints.factor import Factor
 from hpcdual.geometry.neighbours import Finder
 from hpcdual.geometry.points import as_floats
-from hpcdual.kernels.families import Kernel
+from hpcdual.kernels.families import Kernel, require_definite
 from hpcdual.operators import LinearMap
 from hpcdual.parallel.job import Job
 from hpcdual.system.halos import Halos
@@ -71,6 +71,8 @@ def kernel_operator(
             validate(Methods, {"operator": {"method": method, "tolerance": tolerance}}),
             as_sites(job, points),
         )
+        if method == "samplet":
+            require_definite(kernel, "the method samplet", "use fmm")
         check_feasible(len(sites), sites.shape[1], methods, job.memory, job.team.size * job.threads)
         system = make_system(job, sites, kernel, regularization)
         operator = make_operator(system, methods, methods.operator.tolerance or 1e-8)
@@ -100,6 +102,7 @@ def preconditioner(
     With `comm`, making and applying it are collective.
     """
     with python_job(comm) as job:
+        require_definite(kernel, "preconditioner")
         footprints = {"neighbors": neighbors, "radius": radius, "kappa": kappa, "landmarks": landmarks}
         settings = validate(PreconditionerSettings, {"method": method, **footprints})
         if method == "none":

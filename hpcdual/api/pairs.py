@@ -8,7 +8,7 @@ from hpcdual.api.calls import as_sites, make_system, python_job
 from hpcdual.bases import families
 from hpcdual.bases.pair import DualPair
 from hpcdual.errors import InputError
-from hpcdual.kernels.families import Kernel
+from hpcdual.kernels.families import Kernel, require_definite
 from hpcdual.system.settings import Fraction, PreconditionerSettings, Real, SampletSettings, Section, validate
 
 _FOOTPRINT_METHODS = {
@@ -64,6 +64,7 @@ def dual_pair(
     The first four are dense. `tolerance` is the accuracy of square roots and of samplet compression.
     """
     with python_job(comm) as job:
+        require_definite(kernel, "dual_pair")
         choice = validate(
             _Choice, {"name": name, "gamma": options.pop("gamma", None), "tolerance": tolerance}
         )

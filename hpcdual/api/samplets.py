@@ -16,7 +16,7 @@ from scipy.sparse import coo_array, csc_array, csr_array
 from hpcdual.api.calls import as_sites, make_system, python_job
 from hpcdual.errors import InputError
 from hpcdual.geometry.points import as_columns
-from hpcdual.kernels.families import Kernel
+from hpcdual.kernels.families import Kernel, require_definite
 from hpcdual.parallel.runs import Runs, whole
 from hpcdual.samplets.basis import Basis, WholeBasis
 from hpcdual.samplets.clusters import Shape
@@ -107,13 +107,14 @@ class SampletMatrix:
         comm: Any = None,
     ) -> None:
         with python_job(comm, memory_per_rank) as self._job:
+            require_definite(kernel, "SampletMatrix")
             settings = validate(
                 SampletSettings,
                 {"moments": moments, "degree": degree, "cutoff": cutoff, "threshold": threshold},
             )
             system = make_system(self._job, as_sites(self._job, points, 3), kernel, regularization)
-            parameters = Parameters.of(
-                settings, system.n, system.dim, validate(_Power, {"tolerance": tolerance}).tolerance
+            parameters = Parameters.for_system(
+                settings, system, validate(_Power, {"tolerance": tolerance}).tolerance
             )
             check_size(self._job, system.n, system.dim, parameters, whole=True)
             self._inner = SampletSystem(system, parameters, None if shards is None else Path(shards))

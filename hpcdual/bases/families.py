@@ -91,7 +91,7 @@ def cutoff_lagrange(system: System, points: np.ndarray, settings: Preconditioner
 def samplets(
     system: System, points: np.ndarray, settings: SampletSettings, tolerance: float, *, orthonormal: bool
 ) -> DualPair:
-    compressed = SampletSystem(system, Parameters.of(settings, system.n, system.dim, tolerance))
+    compressed = SampletSystem(system, Parameters.for_system(settings, system, tolerance))
     basis, transform = compressed.basis, WholeBasis(compressed.basis).to_scipy()
     powers = Powers(compressed) if orthonormal else None
     nonzeros = (powers.factor if powers else compressed.factor).nonzeros()

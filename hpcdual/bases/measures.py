@@ -5,6 +5,7 @@ import numpy as np
 from hpcdual.operators import LinearMap
 from hpcdual.operators.dense import Dense
 from hpcdual.operators.fmm import FastMultipole
+from hpcdual.operators.terms import by_terms
 from hpcdual.solvers.spectrum import spectral_norm, spectral_radius
 from hpcdual.system.linear import System
 
@@ -17,9 +18,9 @@ def inverse_errors(
     `mean_diagonal` is the size of B's entries. The product with A is accurate enough for errors down to 1e-8.
     """
     job, sites, dot = system.job, system.sites, system.team.dot
-    tolerance = max(1e-9 / mean_diagonal, 1e-14)
+    tolerance = max(1e-9 / mean_diagonal, 1e-14 * system.profile.total_weight)
     product = (
-        FastMultipole(job, sites, system.profile, tolerance)
+        by_terms(FastMultipole, job, sites, system.profile, tolerance)
         if system.dim <= 3
         else Dense(job, sites, system.profile)
     )

@@ -98,5 +98,6 @@ class DualPair:
             sites, own = system.sites.given.own, Runs.even(job.team, len(points)).own
             sources = Sources(scaled_for(self.kernel, self.points[sites] - origin), weights[sites].T)
             problem = job, system.profile, sources, scaled_for(self.kernel, points[own] - origin)
-            values = field_directly(*problem) if weights.shape[1] > 8 else field_at(*problem, 1e-12)
+            tolerance = 1e-12 * system.profile.total_weight
+            values = field_directly(*problem) if weights.shape[1] > 8 else field_at(*problem, tolerance)
             return whole(job.team, values.T)

@@ -11,6 +11,7 @@ from hpcdual.io.files import format_bytes
 from hpcdual.operators import Operator
 from hpcdual.operators.dense import Dense
 from hpcdual.operators.fmm import FastMultipole
+from hpcdual.operators.terms import by_terms
 from hpcdual.system.linear import System
 from hpcdual.system.memory import shard_budget
 from hpcdual.system.settings import Methods
@@ -19,17 +20,24 @@ _DENSE_PRODUCTS_UP_TO = 10**12  # Kernel values a core, for one product: about a
 
 
 class Preconditioner(Protocol):
-    """x ↦ Mx ≈ (A + Λ)⁻¹x. `mean_diagonal` estimates M's mean diagonal entry."""
+    """x ↦ Mx ≈ (A + Λ)⁻¹x. `mean_diagonal` estimates M's mean diagonal entry.
+
+    `least_jitter` is what a matrix that is singular to rounding needs on its diagonal, and else 0.
+    """
 
     nonzeros: int
     mean_diagonal: float
+    least_jitter: float
     details: dict[str, Any]
 
     def __call__(self, x: np.ndarray) -> np.ndarray: ...
 
 
 class _Identity:
-    nonzeros, mean_diagonal, details = 0, 1.0, {"method": "none"}
+    nonzeros = 0
+    mean_diagonal = 1.0
+    least_jitter = 0.0
+    details = {"method": "none"}
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return x.copy()
@@ -58,12 +66,12 @@ def make_operator(system: System, methods: Methods, tolerance: float, folder: Pa
     if method == "aca":
         from hpcdual.operators.aca import HierarchicalMatrix
 
-        return HierarchicalMatrix(system.job, system.sites, system.profile, tolerance)
+        return by_terms(HierarchicalMatrix, system.job, system.sites, system.profile, tolerance)
     if method == "samplet":
         from hpcdual.samplets.operator import SampletOperator
 
         return SampletOperator(system, methods.samplets, tolerance, folder)
-    return FastMultipole(system.job, system.sites, system.profile, tolerance)
+    return by_terms(FastMultipole, system.job, system.sites, system.profile, tolerance)
 
 
 def make_preconditioner(

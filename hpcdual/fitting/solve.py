@@ -2,8 +2,11 @@
 
 The iteration runs on an approximate operator. Its residual is then compared with the exact kernel's on
 sampled rows. If the gap is too wide, the operator is tightened and the iteration goes on.
+
+All of it works with the kernel over its magnitude, and the preconditioner of a spline with its stand-in.
 """
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +21,7 @@ from hpcdual.fitting.tolerances import SOLVER_SHARE, Goal
 from hpcdual.fitting.verification import Verdict, verify
 from hpcdual.footprints.factor import Factor
 from hpcdual.io.identity import Identity
+from hpcdual.kernels.families import least_degree
 from hpcdual.solvers.checkpoint import Checkpoints
 from hpcdual.solvers.constraint import Constraint
 from hpcdual.solvers.correction import Corrector
@@ -61,11 +65,13 @@ class Solver:
         storage: Storage,
         values_identity: Identity | None = None,
     ) -> None:
-        self._system, self._methods, job = system, methods, system.job
+        self._given, self._methods, job = system, methods, system.job
+        definite = system.divided(system.normalised.definite)
+        system = self._system = system.divided(system.normalised.unit)
         self._constraint = Constraint(basis, job.team.dot)
         self._goal = Goal.of(job.team, values, self._constraint, methods.solver)
         with job.stage("preconditioner"):
-            self._preconditioner = make_preconditioner(system, methods, len(values), storage.shards)
+            self._preconditioner = make_preconditioner(definite, methods, len(values), storage.shards)
             self._precondition = self._constraint.precondition(self._preconditioner)
             self._checkpoints = self._open_checkpoints(storage.checkpoints, values_identity)
             resumed = self._checkpoints.load() if self._checkpoints else None
@@ -75,7 +81,7 @@ class Solver:
             )
         job.note_resumed("iterations", self._state.iterations)
         # A matrix that is singular to rounding would break the iteration, so it gets a jitter too.
-        jitter = getattr(self._preconditioner, "least_jitter", 0.0)
+        jitter = self._preconditioner.least_jitter
         self._product = Products(system, methods, tolerance, jitter=jitter, folder=storage.shards)
         self._rough, self._corrector = self._product.rough(self._preconditioner.mean_diagonal), None
         if self._rough:
@@ -188,7 +194,38 @@ class Solver:
                 f"the quasi-interpolant leaves a relative residual of {goal.relative(verdict.residuals):.1e}"
             )
         info = {"converged": converged, **self._describe(verdict)}
-        return Solution(self._state.x * goal.units[:, None], trend * goal.units[:, None], info)
+        if not (converged or quasi) and least_degree(self._given.kernel) >= 0:
+            info |= self._smoothing_advice(verdict)
+        coefficients = self._state.x * (goal.units[:, None] / self._given.normalised.magnitude)
+        return Solution(coefficients, self._given_trend(coefficients, trend * goal.units[:, None]), info)
+
+    def _given_trend(self, coefficients: np.ndarray, trend: np.ndarray) -> np.ndarray:
+        """β for the kernel as given, which differs from the normalised one by a constant in each column."""
+        system, scaled = self._given, self._given.normalised
+        if not scaled.quadratic.any():
+            return trend
+        middle = np.mean(system.team.bounding_box(system.sites.points.T), axis=0)
+        offsets = np.linalg.solve(system.metric, system.sites.points - middle[:, None]).T
+        constants = system.team.sum(coefficients @ scaled.squares(offsets))
+        return trend - constants[:, None] * self._constraint.coordinates(np.ones((1, system.sites.n_own)))
+
+    def _smoothing_advice(self, verdict: Verdict) -> dict[str, float]:
+        sizes = self._system.team.norm(self._state.x)
+        shift = self._goal.sufficient_shift(verdict.gaps, sizes)
+        if shift <= self._system.least_shift:  # Rounding is not the cause.
+            return {}
+        return {"sufficient_regularization": float(f"{shift * self._given.normalised.magnitude:.1g}")}
+
+    def _preconditioner_details(self) -> dict[str, Any]:
+        """For the kernel as given. A spline's matrix is not definite, so it has no log-determinant."""
+        details, magnitude = dict(self._preconditioner.details), self._given.normalised.magnitude
+        if "jitter" in details:
+            details["jitter"] *= magnitude
+        if least_degree(self._given.kernel) >= 0:
+            details.pop("log_determinant", None)
+        elif "log_determinant" in details:
+            details["log_determinant"] += self._system.n * math.log(magnitude)
+        return details
 
     def _describe(self, verdict: Verdict) -> dict[str, Any]:
         goal, state, operator = self._goal, self._state, self._product.details
@@ -196,7 +233,7 @@ class Solver:
             operator = operator | {
                 "rough": self._rough.details | {"corrections": self._corrector.corrections}
             }
-        preconditioner = self._preconditioner.details
+        preconditioner = self._preconditioner_details()
         if self._methods.preconditioner.spectral_error:
             with self._system.job.stage("spectral error"):
                 preconditioner = preconditioner | _spectral_error(

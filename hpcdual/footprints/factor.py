@@ -125,7 +125,7 @@ class Factor:
         """Plan the halo exchange, and take the sums that need every block."""
         system, team, rule = self._system, self._system.team, self.layout.rule
         gram, rows, sums = [], {}, np.zeros(4)
-        jitter = 0.0
+        jitter, least_jitter = 0.0, SMALLEST_PIVOT * self.layout.largest * system.profile.total_weight
         with team.together():
             for number in self._held:
                 self._shards.keep(number, block := self._shards[number])
@@ -133,14 +133,14 @@ class Factor:
                 mean_diagonal = (block.diagonal ** (1 if rule.method == "lagrange" else 2)).sum()
                 sums += len(block.values), block.jittered[0], mean_diagonal, number not in self._shards.kept
                 if block.jittered[0]:
-                    jitter = max(jitter, block.largest_jitter[0] or SMALLEST_PIVOT * self.layout.largest)
+                    jitter = max(jitter, block.largest_jitter[0] or least_jitter)
                 if self._landmarks:
                     gram += block.landmark_gram(system.n)
         self._place(rows, Entries.joined(gram))
         nonzeros, jittered, mean_diagonal, streamed = team.sum(sums)
         self.nonzeros, self.mean_diagonal = int(nonzeros), mean_diagonal / system.n
         jitter = float(team.max(jitter))
-        self.least_jitter = SMALLEST_PIVOT * self.layout.largest if jittered else 0.0
+        self.least_jitter = least_jitter if jittered else 0.0
         self.details: dict[str, Any] = {
             "method": rule.method,
             **(

@@ -83,7 +83,7 @@ def dense_landmarks(system: System, elimination_order: np.ndarray, wanted: int |
         (sites.points[:, chosen], sites.keys[chosen], np.isin(chosen, evenly), system.shift[0, chosen])
     )
     points, keys, is_even, shifts = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
-    own_shift = max(1e-4 * system.least_shift, 1e-12 * count)
+    own_shift = max(1e-4 * system.least_shift, 1e-12 * count * system.profile.total_weight)
     landmarks = Landmarks(np.ascontiguousarray(points), keys, is_even, own_shift)
     if wanted == "auto" and team.from_root(lambda: _noise_share(system.profile, landmarks, shifts)) <= 0.04:
         return None
@@ -103,7 +103,8 @@ def _most_telling(
     is_here = sites.runs.holds(earliest)
     cells, firsts = select_boxes(tree, is_here), earliest[is_here] - sites.first
     widths = system.sites.cube.width / 2.0**cells.level
-    variances = cells.size * np.maximum(1 - system.profile((widths / 2) ** 2) ** 2, 0)
+    correlations = system.profile.at_distances(widths / 2) / system.profile.total_weight
+    variances = cells.size * np.maximum(1 - correlations**2, 0)
     # Doubles ≥ 0 are ordered like their bits. The lowest six give way to the level, which breaks ties.
     ranking = np.full(system.sites.n_own, LAST_IN_ORDER)
     np.minimum.at(ranking, firsts, (LAST_IN_ORDER - variances.view(np.int64)) >> 6 << 6 | cells.level)

@@ -26,9 +26,13 @@ _NEIGHBORS = {1: 8, 2: 16, 3: 24}  # Landmarks in a site's footprint.
 _OWN_NEIGHBORS = {1: 16, 2: 80, 3: 100}  # In a landmark's footprint. Smooth kernels need so many.
 # Of the variance 1/p. So much noise on a landmark costs no iterations, and bounds K⁻¹ by a multiple of H.
 _OWN_NOISE = 0.3
-_LEAST_VARIANCE = 1e-10  # Smaller ones drown in the rounding of a footprint's matrix.
+_LEAST_VARIANCE = 1e-10  # Of K(x, x). Smaller ones drown in the rounding of a footprint's matrix.
 # Landmarks halve the iterations once λ reaches about half of v, and a few such cells hardly slow CG.
 _NOISY_FROM, _NOISY_SHARE = 0.5, 0.05
+
+
+def _least_variance(system: System) -> float:
+    return _LEAST_VARIANCE * system.profile.total_weight
 
 
 def _unexplained_variances(system: System, levels: int) -> np.ndarray:
@@ -38,9 +42,9 @@ def _unexplained_variances(system: System, levels: int) -> np.ndarray:
     variances = np.empty(levels)
     for level in range(levels):
         points = lattice * (system.sites.cube.width / 2.0**level)
-        matrix = profile.matrix(points, points) + _LEAST_VARIANCE * np.eye(points.shape[1])
+        matrix = profile.matrix(points, points) + _least_variance(system) * np.eye(points.shape[1])
         variances[level] = 1 / np.linalg.inv(matrix)[-1, -1]
-    return np.minimum.accumulate(np.maximum(variances, _LEAST_VARIANCE))
+    return np.minimum.accumulate(np.maximum(variances, _least_variance(system)))
 
 
 class Resolution:
@@ -49,7 +53,7 @@ class Resolution:
     def __init__(self, system: System, elimination_order: np.ndarray) -> None:
         self._system, self._order, sites = system, elimination_order, system.sites
         tree = self._tree = own_tree(sites, _LEAF_SIZE)
-        self._weights = 1 / np.maximum(system.shift[0], _LEAST_VARIANCE)
+        self._weights = 1 / np.maximum(system.shift[0], _least_variance(system))
         self._precisions = reduce_by_cell(sites, tree, np.add, self._weights)
         variances = _unexplained_variances(system, tree.level.max(initial=0) + 1)
         self._scores = variances[tree.level] * self._precisions
@@ -81,7 +85,7 @@ class Resolution:
         taken = here & (self._priorities >= team.min(priorities[chosen].min(initial=np.inf)))
         precisions = np.where(priorities > 0, np.inf, self._weights)  # Of a landmark's smallest cell.
         np.minimum.at(precisions, self._earliest[taken], self._precisions[taken])
-        shift = np.maximum(_OWN_NOISE / precisions[chosen], _LEAST_VARIANCE)
+        shift = np.maximum(_OWN_NOISE / precisions[chosen], _least_variance(system))
         return SparseLandmarks(system, chosen, shift, float(team.sum(self._weights.sum())))
 
 
@@ -127,5 +131,5 @@ class SparseLandmarks:
         count = _OWN_NEIGHBORS[self._sites.cube.dim]
         factor = inverse_factor(system.profile, self._sites, self._halos, self._shift, count)
         # On smooth vectors, the coarse term cancels all of CCᵀ but a part of at least 1 / Σ(1/λ).
-        tolerance = float(np.clip(0.1 / self._precision, 1e-13, 1e-6))
+        tolerance = float(np.clip(0.1 / (self._precision * system.profile.total_weight), 1e-13, 1e-6))
         return SparseCoarse(self._sites, factor, gram, in_blocks, tolerance)

@@ -32,6 +32,7 @@ class Union(NamedTuple):
 def union_matrix(profile: AnyProfile, footprints: Footprints, union: Union, tolerance: float) -> np.ndarray:
     """A on the union, in single precision if its rounding stays below the tolerance of the columns."""
     points, least = np.take(footprints.points, union.members, axis=1), footprints.shift[union.members].min()
+    least /= profile.total_weight
     single = 1e-7 * np.sqrt(np.diff(union.offsets).max()) <= tolerance * min(least, 0.1)
     matrix = np.empty((len(union.members),) * 2, np.float32 if single else np.float64)
     for start in range(0, len(matrix), 32):
@@ -134,7 +135,9 @@ def _take_symmetric(
         source, target = matrix[rows[i]], out[i]
         for j in range(np.uint64(split)):
             target[j] = source[np.uint64(columns[j])]
-    for first in range(0, 0 if triangle else len(columns), 8):
+    if triangle:
+        return
+    for first in range(0, len(columns), 8):
         for i in range(len(rows)):
             for j in range(np.uint64(first), np.uint64(min(first + 8, len(columns)))):
                 if columns[j] > rows[i]:

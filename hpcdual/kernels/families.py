@@ -294,6 +294,18 @@ def least_degree(kernel: Kernel) -> int:
     )
 
 
+def spline_name(kernel: Kernel) -> str:
+    """The family of the term that needs the highest trend."""
+    return family_of(max((term for _, term in terms_of(kernel)), key=least_degree))
+
+
+def require_definite(kernel: Kernel, purpose: str, cure: str = "use another family, such as matern") -> None:
+    if isinstance(kernel, Kernel) and least_degree(kernel) >= 0:
+        raise InputError(
+            f"{purpose} needs a positive definite kernel, which {spline_name(kernel)} is not: {cure}"
+        )
+
+
 def _require_numbers(kernel: Kernel) -> None:
     if not is_resolved(kernel):
         raise InputError("this needs a kernel with numbers for nu and length_scale, not 'auto'")

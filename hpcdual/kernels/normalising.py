@@ -56,6 +56,13 @@ class Normalised(NamedTuple):
     definite: Kernel
     quadratic: np.ndarray
 
+    def squares(self, points: np.ndarray) -> np.ndarray:
+        """xᵀ `quadratic` x at points (n, d).
+
+        For coefficients α that annihilate linear functions, the quadratic part sums to Σ α_j times this.
+        """
+        return np.vecdot(points @ self.quadratic, points)
+
 
 def _diameter(term: Kernel, extents: np.ndarray) -> float:
     """Of a ball around the box, in the term's coordinates. Beyond 3D, definiteness needs a margin of √d."""

@@ -27,6 +27,13 @@ class Term(NamedTuple):
         shape = " ".join(f"{entry + 0.0:.10f}" for entry in np.round(np.ravel(self.metric) / size, 10))
         return f"{self.weight:.12g} * {self.profile.identity} in {size:.12g} * [{shape}]"
 
+    @property
+    def stretch(self) -> float:
+        """The geometric mean of the factors by which the metric lengthens its axes."""
+        if not isinstance(self.metric, np.ndarray):
+            return self.metric
+        return float(np.exp(np.linalg.slogdet(self.metric)[1] / len(self.metric)))
+
     def scaled(self, points: np.ndarray) -> np.ndarray:
         """metric · points, axis by axis, so that the rounding does not depend on how the points are dealt."""
         if not isinstance(self.metric, np.ndarray):
@@ -76,6 +83,14 @@ class AnyProfile:
     def total_weight(self) -> float:
         """K(x, x), if K is positive definite."""
         return math.fsum(term.weight for term in self.terms)
+
+    def at_distances(self, distances: np.ndarray) -> np.ndarray:
+        """K in a direction of mean length."""
+        return np.sum([t.weight * t.profile((t.stretch * distances) ** 2) for t in self.terms], axis=0)
+
+    def tolerance_of(self, term: Term, tolerance: float) -> float:
+        """For a term's profile. The terms' errors add up in squares, and each takes its weight's share."""
+        return tolerance / math.sqrt(term.weight * self.total_weight)
 
 
 @dataclass(frozen=True)

@@ -236,7 +236,7 @@ class HierarchicalMatrix:
     ) -> None:
         self._job, team = job, job.team
         leaf_size = leaf_size or _LEAF_SIZE[sites.dim]
-        nothing = Expansions({}, {}, profile.reach(0.25 * tolerance / np.sqrt(sites.n)))
+        nothing = Expansions({}, {}, profile.reach(0.25 * tolerance / np.sqrt(sites.n)), profile.edge)
         prices = nothing.prices(Census.of(sites, own_tree(sites, leaf_size)).depth, sites.cube)
         share = deal_pairs(sites, leaf_size, prices, most_rank=_TYPICAL_RANK)
         self._halo = Exchange(team, sites.runs.bounds, share.sites)
@@ -249,7 +249,9 @@ class HierarchicalMatrix:
         layout = np.zeros(len(a), _BLOCK)
         layout["top"], layout["m"] = tree.start[a], tree.size[a]
         layout["left"], layout["n"] = tree.start[b], tree.size[b]
-        layout["rank"] = np.where(gaps[:, : sites.dim].max(axis=1) > 0, 0, _DENSE)
+        spans = np.linalg.norm((gaps + sizes[a] + sizes[b])[:, : sites.dim], axis=1)
+        is_smooth = (gaps[:, : sites.dim].max(axis=1) > 0) & (spans <= prices.edge)
+        layout["rank"] = np.where(is_smooth, 0, _DENSE)
         costs = layout["m"] * np.minimum(layout["n"], float(_TYPICAL_RANK))
 
         def compress(part: np.ndarray) -> list[_Blocks]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcdual.geometry.boxes import outline
 from hpcdual.geometry.tree import Cube
-from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.profile import AnyProfile, Profile
 from hpcdual.operators.dense import direct_sum
 from hpcdual.operators.field import Division, Field
 from hpcdual.operators.multipole.costs import default_leaf_size, is_direct
@@ -26,9 +26,24 @@ _REGIONS = 8  # One box around a run of the Morton curve can hold hundreds of ti
 
 
 def field_at(
-    job: Job, profile: Profile, sources: Sources, targets: np.ndarray, tolerance: float
+    job: Job, profile: AnyProfile, sources: Sources, targets: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """The error is about `tolerance` times the weights' root mean square."""
+    if isinstance(profile, Profile):
+        return _radial_field(job, profile, sources, targets, tolerance)
+    result = np.zeros((len(sources.weights), targets.shape[1]))
+    for term in profile.terms:
+        own, share = (
+            Sources(term.scaled(sources.points), sources.weights),
+            profile.tolerance_of(term, tolerance),
+        )
+        result += term.weight * _radial_field(job, term.profile, own, term.scaled(targets), share)
+    return result
+
+
+def _radial_field(
+    job: Job, profile: Profile, sources: Sources, targets: np.ndarray, tolerance: float
+) -> np.ndarray:
     team = job.team
     (low, high), n = team.bounding_box(sources.points.T), int(team.sum(sources.points.shape[1]))
     gaps = np.maximum(low[:, None] - targets, targets - high[:, None]).max(axis=0)
@@ -43,7 +58,7 @@ def field_at(
     return result
 
 
-def field_directly(job: Job, profile: Profile, sources: Sources, targets: np.ndarray) -> np.ndarray:
+def field_directly(job: Job, profile: AnyProfile, sources: Sources, targets: np.ndarray) -> np.ndarray:
     """The shorter side visits every rank, a piece at a time, and the longer is shared out."""
     team, dim = job.team, len(targets)
     source_runs, target_runs = Runs.of(team, sources.points.shape[1]), Runs.of(team, targets.shape[1])

@@ -127,7 +127,9 @@ def _gap(tables: Tables, a: int, b: int) -> float:
 
 @inline
 def _are_far(tables: Tables, a: int, b: int) -> bool:
-    return max(tables.clusters[a].radius, tables.clusters[b].radius) <= tables.cutoff * _gap(tables, a, b)
+    first, second, gap = tables.clusters[a].radius, tables.clusters[b].radius, _gap(tables, a, b)
+    straddles = gap < tables.edge < gap + 2 * (first + second)
+    return max(first, second) <= tables.cutoff * gap and not straddles
 
 
 @inline

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from hpcdual.errors import InputError
 from hpcdual.io.files import format_bytes
 from hpcdual.io.identity import Identity, Spread
 from hpcdual.io.pieces import FirstVersion, first_version_names, read_piece, write_piece
+from hpcdual.kernels.profile import Term
 from hpcdual.parallel.job import Job
 from hpcdual.samplets.assembly import Blocks, Span, Work, assemble_clusters
 from hpcdual.samplets.basis import Basis
@@ -41,7 +43,13 @@ class Parameters:
         )
 
     @classmethod
-    def of(cls, settings: SampletSettings, n: int, dim: int, tolerance: float) -> "Parameters":
+    def for_system(cls, settings: SampletSettings, system: System, tolerance: float) -> "Parameters":
+        return cls.of(settings, system.n, system.dim, tolerance, system.profile.total_weight)
+
+    @classmethod
+    def of(
+        cls, settings: SampletSettings, n: int, dim: int, tolerance: float, at_zero: float = 1.0
+    ) -> "Parameters":
         """With a threshold, the rest defaults to the paper's.
 
         Without, all follows from the error of a product, which allows ε = tolerance / √n in each entry of A.
@@ -56,7 +64,7 @@ class Parameters:
                 settings.cutoff or 0.5,
                 settings.threshold,
             )
-        entry = tolerance / math.sqrt(n)
+        entry = tolerance / math.sqrt(n) / at_zero  # Relative to K(x, x).
         cutoff = settings.cutoff or round(min(0.5, 2 * entry ** (0.5 / moments)), 2) or 0.01
         degree = math.ceil(math.log(entry) / math.log(min(cutoff / 3.5, 0.5))) - 2
         return cls(
@@ -155,10 +163,12 @@ def _assemble(tables: Tables, work: Work, root: int, height: int, below: np.ndar
 
 
 class _Compression:
-    """One rank's work on the pieces of the matrix."""
+    """One rank's work on the pieces of one term's matrix."""
 
-    def __init__(self, system: System, basis: Basis, parameters: Parameters, shards: _Shards) -> None:
-        self._job, self._code, self._parameters = system.job, system.profile.code, parameters
+    def __init__(
+        self, system: System, term: Term, basis: Basis, parameters: Parameters, shards: _Shards
+    ) -> None:
+        self._job, self._term, self._parameters = system.job, term, parameters
         self._dealing, self._shards, team, top = basis.dealing, shards, system.team, basis.shape.top
         whole_top = team.on_root(shards.read_whole_top)
         self._levels = range(top if team.any(whole_top is not None) else 0, top + 1)
@@ -171,15 +181,19 @@ class _Compression:
         self._stored = {key: piece for key in own if (piece := shards.read(*key))}
         self._job.note_resumed("shards", int(team.sum(len(self._stored) + len(self._parts))))
         if team.any(len(self._stored) < len(own)):
-            self._tables = make_tables(self._job, basis, parameters.degree, parameters.cutoff)
+            self._tables = make_tables(self._job, basis, parameters.degree, parameters.cutoff, term)
 
     def _piece(self, level: int, index: int, height: int, below: np.ndarray) -> _Piece:
         self._job.stop_if_requested()
         if (level, index) in self._stored:
             return self._stored[level, index]
         tables, parameters = self._tables, self._parameters
-        work = Work.of(tables, self._code, parameters.moments, parameters.threshold)
+        work = Work.of(
+            tables, self._term.profile.code, parameters.moments, parameters.threshold / self._term.weight
+        )
         piece = _assemble(tables, work, place_of(tables, level, index), height, below)
+        if self._term.weight != 1:
+            piece.entries.values[:] *= self._term.weight
         self._shards.write(level, index, piece)
         return piece
 
@@ -225,11 +239,24 @@ class _Compression:
 def compress(system: System, basis: Basis, parameters: Parameters, folder: Path | None) -> list[Entries]:
     """The upper triangle of T A Tᵀ without its small entries, numbered from coarse to fine. Collective.
 
-    A rank gets the columns of its own clusters.
+    A rank gets the columns of its own clusters. Each term is compressed by the distances in its own metric.
     """
-    identity = matrix_identity(system, basis, parameters).for_folder(folder) if folder else ""
-    system.job.work_in_use.append(identity)
-    return _Compression(system, basis, parameters, _Shards(folder, identity, basis.shape.top)).run()
+    whole, terms, parts = matrix_identity(system, basis, parameters), system.profile.terms, []
+    for number, term in enumerate(terms):
+        own = whole if len(terms) == 1 else Identity(system.team, whole, number)
+        identity = own.for_folder(folder) if folder else ""
+        system.job.work_in_use.append(identity)
+        parts.append(
+            _Compression(system, term, basis, parameters, _Shards(folder, identity, basis.shape.top)).run()
+        )
+    return parts[0] if len(terms) == 1 else [_added(pieces) for pieces in zip(*parts, strict=True)]
+
+
+def _added(pieces: Sequence[Entries]) -> Entries:
+    """With one entry in each place."""
+    rows, columns, values = Entries.join(pieces)
+    _, first, place = np.unique(columns.astype(np.int64) << 32 | rows, return_index=True, return_inverse=True)
+    return Entries(rows[first], columns[first], np.bincount(place, values).astype(float))
 
 
 def symmetric(triangle: Any) -> Any:

@@ -19,7 +19,7 @@ class SampletOperator:
     def __init__(
         self, system: System, settings: SampletSettings, tolerance: float, folder: Path | None = None
     ) -> None:
-        parameters = Parameters.of(settings, system.n, system.dim, tolerance)
+        parameters = Parameters.for_system(settings, system, tolerance)
         basis = self._basis = system_basis(system, parameters, folder)
         parts = compress(system, basis, parameters, folder)
         self._matrix = SparseMatrix(system.job, basis.dealing.runs, parts, basis.shape.places)

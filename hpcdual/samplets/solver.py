@@ -122,7 +122,7 @@ class SampletInverse:
 
     def __init__(self, compressed: SampletSystem) -> None:
         self._compressed, factor, n = compressed, compressed.factor, compressed.system.n
-        self.nonzeros = factor.nonzeros()
+        self.nonzeros, self.least_jitter = factor.nonzeros(), 0.0
         self.mean_diagonal = factor.diagonal_sum(lambda d: d**-2.0) / n
         self.details: dict[str, Any] = {
             "method": "samplet",
@@ -141,9 +141,7 @@ class SampletInverse:
         tolerance = _ERROR_OVER_SHIFT * max(system.least_shift, _LEAST_SHIFT)
 
         def attempt() -> "SampletInverse":
-            return cls(
-                SampletSystem(system, Parameters.of(settings, system.n, system.dim, tolerance), folder)
-            )
+            return cls(SampletSystem(system, Parameters.for_system(settings, system, tolerance), folder))
 
         if settings.threshold is None:
             for _ in range(_RETRIES):

@@ -1,12 +1,14 @@
 """All that one rank's assembly of the compressed matrix reads, in flat arrays."""
 
 import bisect
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcdual.kernels.profile import Term
 from hpcdual.operators.multipole import chebyshev
 from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.job import Job
@@ -43,13 +45,15 @@ class Tables(NamedTuple):
     Those are its own, their ancestors, the clusters near any of them, and the children of all these. Seen
     from afar, a cluster's distributions are `weights` (nodes, width) on its `nodes` (d, nodes): its own
     sites while those are few, else a Chebyshev grid. `near` lists, in ascending order, the near clusters of
-    the same level for each own cluster, its ancestors and their children.
+    the same level for each own cluster, its ancestors and their children. Nodes, centres and radii are in
+    the metric of one term of the kernel, and `edge` is its profile's.
     """
 
     sites: int
     dim: int
     scaling: int
     cutoff: float
+    edge: float
     clusters: np.ndarray
     filters: np.ndarray
     nodes: np.ndarray
@@ -67,10 +71,20 @@ class _Reach(NamedTuple):
     pairs: np.ndarray
 
 
-def _reaches(basis: Basis, cutoff: float) -> list[_Reach]:
+def _balls(low: np.ndarray, high: np.ndarray, term: Term) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and radii of balls around boxes (·, d), in a term's metric."""
+    signs = np.array(list(itertools.product((1, -1), repeat=low.shape[1])))
+    diagonals = [
+        np.linalg.norm(term.scaled(((high - low) * sign).T).T, axis=1) for sign in signs[: len(signs) // 2]
+    ]
+    return term.scaled((low + high).T / 2).T, np.max(diagonals, axis=0) / 2
+
+
+def _reaches(basis: Basis, cutoff: float, term: Term) -> list[_Reach]:
     """A pair is far when the larger radius is at most `cutoff` times the distance of the two balls.
 
-    Only the children of a near pair can be near, so the levels follow from each other. Collective.
+    Balls that straddle the edge of a compact kernel are near all the same. Only the children of a near
+    pair can be near, so the levels follow from each other. Collective.
     """
     dealing, reaches = basis.dealing, []
     candidates = np.zeros((2, len(dealing.lineage(0))), np.int64)
@@ -78,10 +92,11 @@ def _reaches(basis: Basis, cutoff: float) -> list[_Reach]:
         indices = np.unique(candidates[1])
         exchange = dealing.fetch(level, indices)
         low, high = exchange.fetch(np.stack([own.low, own.high]))
-        centres, radii = (low + high) / 2, np.linalg.norm(high - low, axis=1) / 2
+        centres, radii = _balls(low, high, term)
         a, b = np.searchsorted(indices, candidates)
         gaps = np.maximum(np.linalg.norm(centres[a] - centres[b], axis=1) - (radii[a] + radii[b]), 0)
         near = (np.maximum(radii[a], radii[b]) > cutoff * gaps) | (a == b)
+        near |= (gaps < term.profile.edge) & (gaps + 2 * (radii[a] + radii[b]) > term.profile.edge)
         pairs = np.array(np.divmod(np.sort(a[near] * len(indices) + b[near]), max(len(indices), 1)))
         reaches.append(_Reach(indices, exchange, centres, radii, pairs))
         parents = indices[pairs[:, np.isin(indices, dealing.lineage(level))[pairs[0]]]]
@@ -188,9 +203,9 @@ def _own_expansions(job: Job, basis: Basis, degree: int) -> Iterator[tuple[int, 
         yield level, own
 
 
-def make_tables(job: Job, basis: Basis, degree: int, cutoff: float) -> Tables:
+def make_tables(job: Job, basis: Basis, degree: int, cutoff: float, term: Term) -> Tables:
     """Collective."""
-    shape, reaches = basis.shape, _reaches(basis, cutoff)
+    shape, reaches = basis.shape, _reaches(basis, cutoff, term)
     clusters, near = _describe(basis, reaches, degree)
     width, n_nodes = clusters["width"], clusters["n_nodes"]
     filters, nodes, weights = (
@@ -198,14 +213,17 @@ def make_tables(job: Job, basis: Basis, degree: int, cutoff: float) -> Tables:
     )
     for level, own in _own_expansions(job, basis, degree):
         reach, earlier = reaches[level], clusters["level"] < level
+        scaled = term.metric @ own.nodes if isinstance(term.metric, np.ndarray) else term.scaled(own.nodes)
         for flat, array, sizes in (
             (filters, basis.levels[level].filters, width**2),
-            (nodes, own.nodes, n_nodes * shape.dim),
+            (nodes, scaled, n_nodes * shape.dim),
             (weights, own.weights, n_nodes * width),
         ):
             part = flat[sizes[earlier].sum() :][: len(reach.indices) * math.prod(array.shape[1:])]
             reach.exchange.fetch(array[None], part.reshape(1, -1, *array.shape[1:]))
-    return Tables(shape.n, shape.dim, shape.scaling, cutoff, clusters, filters, nodes, weights, near)
+    return Tables(
+        shape.n, shape.dim, shape.scaling, cutoff, term.profile.edge, clusters, filters, nodes, weights, near
+    )
 
 
 def place_of(tables: Tables, level: int, index: int) -> int:

@@ -20,7 +20,7 @@ def dense_cholesky(profile: AnyProfile, points: np.ndarray, shift: np.ndarray) -
         factor, failed = dpotrf(matrix.T, lower=True, overwrite_a=True)
         if not failed:
             return factor, jitter
-        jitter = max(10 * jitter, 1e-15 * len(matrix))
+        jitter = max(10 * jitter, 1e-15 * len(matrix) * profile.total_weight)
 
 
 class DenseInverse:

@@ -52,16 +52,17 @@ class Expansion:
 class Expansions:
     """The finest levels, up to one that is out of reach or whose cells are too large to expand.
 
-    Cells further apart than `reach` do not interact.
+    Cells further apart than `reach` do not interact, and no expansion holds across the kernel's `edge`.
     """
 
     levels: dict[int, Expansion]
     to_parent: dict[int, Matrices]  # by the child's level; one matrix for each corner
     reach: float
+    edge: float
 
     def prices(self, depth: int, cube: Cube) -> Prices:
         """For a tree of `depth` levels."""
-        prices = Prices(np.zeros(depth), np.zeros(depth), self.reach / cube.width)
+        prices = Prices(np.zeros(depth), np.zeros(depth), self.reach / cube.width, self.edge / cube.width)
         for level, expansion in self.levels.items():
             if level < depth:
                 prices.ranks[level], prices.translations[level] = expansion.rank, expansion.price
@@ -91,7 +92,10 @@ def _far_source_counts(census: Census, dim: int, depth: int) -> np.ndarray:
 
 def _reach(profile: Profile, cube: Cube, n: float, far_counts: np.ndarray, tolerance: float) -> float:
     """Only the sources a little beyond the reach count, and those of one level outnumber them."""
-    level = int(np.floor(np.log2(cube.width / profile.reach(_REACH_SHARE * tolerance / np.sqrt(n)))))
+    furthest = profile.reach(_REACH_SHARE * tolerance / np.sqrt(n))
+    if furthest == np.inf:
+        return furthest
+    level = int(np.floor(np.log2(cube.width / furthest)))
     count = far_counts[min(level + 1, len(far_counts) - 1)] if level >= 2 and len(far_counts) > 2 else n
     return profile.reach(_REACH_SHARE * tolerance / np.sqrt(count))
 
@@ -115,8 +119,9 @@ def build_expansions(
     far_counts, offsets = _far_source_counts(sources, cube.dim, depth), far_offsets(cube.dim)
     reach = job.team.broadcast(_reach(profile, cube, sources.sites[0], far_counts, tolerance))
     widths = cube.width / 2.0 ** np.arange(depth)
-    needed = [level for level in range(2, depth) if widths[level] < reach]
-    far_counts[: needed[0] if needed else 0] = 0
+    far_counts[widths >= reach] = 0
+    # The closest separated cells span three widths, which must fit inside an edge.
+    needed = [level for level in range(2, depth) if widths[level] < min(reach, profile.edge / 3)]
     limit = tolerance if far_counts.max(initial=0) <= _MOST_DIRECT else np.inf
     skeletons = _skeletons(
         job,
@@ -125,7 +130,7 @@ def build_expansions(
     )
 
     if not skeletons:
-        return Expansions({}, {}, reach)
+        return Expansions({}, {}, reach, profile.edge)
     children, corners = list(skeletons)[1:], range(2**cube.dim)
     recipes = [partial(s.translation, profile, offset) for s in skeletons.values() for offset in offsets]
     recipes += [
@@ -140,4 +145,4 @@ def build_expansions(
     to_parent = {
         k: Matrices(data, rows) for k, rows in zip(children, upward.reshape(-1, len(corners), 3), strict=True)
     }
-    return Expansions(levels, to_parent, reach)
+    return Expansions(levels, to_parent, reach, profile.edge)

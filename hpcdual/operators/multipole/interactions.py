@@ -32,12 +32,14 @@ class Interactions(NamedTuple):
 class Prices(NamedTuple):
     """For each level, the rank of its expansions or 0, and the cost of a translation in kernel values.
 
-    Cells further apart than `reach`, in widths of the root, do not interact.
+    Cells further apart than `reach`, in widths of the root, do not interact. At the distance `edge` the
+    kernel has a kink, so cells that straddle it are split down to the leaves and summed directly.
     """
 
     ranks: np.ndarray
     translations: np.ndarray
     reach: float
+    edge: float = np.inf
 
 
 def root_pair() -> np.ndarray:
@@ -76,15 +78,19 @@ def find_interactions(targets: Tree, sources: Tree | None, prices: Prices) -> In
 
 
 @inline
-def _separation(targets: Tree, a: int, sources: Tree, b: int, level: int) -> tuple[float, int]:
-    """In cells of `level`: the squared gap between two boxes, and the largest offset along an axis."""
+def _separation(targets: Tree, a: int, sources: Tree, b: int, level: int) -> tuple[float, float, int]:
+    """In cells of `level`: the least and the largest squared distance, and the largest offset along an axis.
+
+    The largest distance counts a cell's width on the axes that the points lack, which errs on the safe side.
+    """
     width_a, width_b = 1 << (level - targets.level[a]), 1 << (level - sources.level[b])
-    gap, offset = 0.0, 0
+    gap, span, offset = 0.0, 0.0, 0
     for axis in range(3):
         x, y = targets.cell[a, axis] * width_a, sources.cell[b, axis] * width_b
         gap += float(max(x - y - width_b, y - x - width_a, 0)) ** 2
+        span += float(max(x + width_a - y, y + width_b - x)) ** 2
         offset = max(offset, abs(x - y))
-    return gap, offset
+    return gap, span, offset
 
 
 @jit
@@ -96,18 +102,19 @@ def _settle(
         a, b = pairs[k, 0], pairs[k, 1]
         level_a, level_b = targets.level[a], sources.level[b]
         level = max(level_a, level_b)
-        gap, offset = _separation(targets, a, sources, b, level)
+        gap, span, offset = _separation(targets, a, sources, b, level)
         if gap > (prices.reach * (1 << level)) ** 2:
             kinds[k] = _OUT_OF_REACH
             continue
         rank = prices.ranks[level]
         expands_further_down = rank == 0 and prices.ranks[-1] > 0
-        if (gap == 0 or expands_further_down) and targets.children[a] + sources.children[b] > 0:
+        is_smooth = gap > 0 and span <= (prices.edge * (1 << level)) ** 2
+        if (not is_smooth or expands_further_down) and targets.children[a] + sources.children[b] > 0:
             kinds[k] = _SPLIT
             continue
         n_a, n_b = float(targets.size[a]), float(sources.size[b])
         part_a, part_b = 2 * a, 2 * b
-        if gap > 0 and rank > 0:  # Only the smaller cell is far enough from the other to be expanded.
+        if is_smooth and rank > 0:  # Only the smaller cell is far enough from the other to be expanded.
             through_a = rank * n_b if level_a == level else np.inf
             through_b = rank * n_a if level_b == level else np.inf
             best = min(n_a * n_b, min(through_a, through_b))
@@ -134,7 +141,9 @@ def _offspring(targets: Tree, sources: Tree, mutual: bool, pairs: np.ndarray, ou
         first_a = targets.first_child[a] if targets.children[a] else a
         first_b = sources.first_child[b] if sources.children[b] else b
         for i in range(first_a, first_a + max(targets.children[a], 1)):
-            for j in range(i if mutual and a == b else first_b, first_b + max(sources.children[b], 1)):
+            for j in range(first_b, first_b + max(sources.children[b], 1)):
+                if mutual and a == b and j < i:  # The pair (j, i) stands for it.
+                    continue
                 out[count, 0], out[count, 1] = i, j
                 count += 1
     return count

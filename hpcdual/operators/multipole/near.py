@@ -59,7 +59,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 @inline
-def _copy(parts: Parts, part: int, done: int, n: int, x: np.ndarray, run: np.ndarray, slot: int) -> None:
+def _copy_points(parts: Parts, part: int, done: int, n: int, run: np.ndarray, slot: int) -> None:
     """Rows of a run: three coordinates, then the weights, then the sums. Copies spill over by a vector."""
     for axis in range(len(parts.coordinates)):
         start = axis * parts.coordinates.shape[1] + parts.layout[part, 1] + done
@@ -67,6 +67,12 @@ def _copy(parts: Parts, part: int, done: int, n: int, x: np.ndarray, run: np.nda
             store(
                 run, axis * _PITCH + slot + j, load(parts.coordinates, start + j) + parts.shifts[part, axis]
             )
+
+
+@inline
+def _copy_weights(
+    parts: Parts, part: int, done: int, n: int, x: np.ndarray, run: np.ndarray, slot: int
+) -> None:
     for column in range(len(x)):
         start = column * x.shape[1] + parts.layout[part, 0] + done
         for j in range(0, n, LANES):
@@ -149,10 +155,14 @@ def _interact(
 ) -> None:
     """The partners of a part are strung together into runs, so that the inner loops are long."""
     for part in range(first, last):
-        length = targets.layout[part, 2] if offsets[part + 1] > offsets[part] else 0
+        if offsets[part + 1] == offsets[part]:
+            continue
+        length = targets.layout[part, 2]
         for begin in range(0, length, _RUN):
             n = min(_RUN, length - begin)
-            _copy(targets, part, begin, n, x[: len(x) * mutual], own, 0)
+            _copy_points(targets, part, begin, n, own, 0)
+            if mutual:
+                _copy_weights(targets, part, begin, n, x, own, 0)
             _clear_sums(own, len(x), n)
             pair, done = offsets[part], 0
             while pair < offsets[part + 1]:
@@ -160,7 +170,8 @@ def _interact(
                 while pair < offsets[part + 1] and m < _RUN:
                     partner = partners[pair]
                     size = min(sources.layout[partner, 2] - done, _RUN - m)
-                    _copy(sources, partner, done, size, x, others, m)
+                    _copy_points(sources, partner, done, size, others, m)
+                    _copy_weights(sources, partner, done, size, x, others, m)
                     if mutual and partner != part:
                         pieces[n_pieces, 0], pieces[n_pieces, 1] = m, size
                         pieces[n_pieces, 2] = sources.layout[partner, 0] + done

@@ -3,6 +3,8 @@
 The tolerance bounds the root mean square of Ãx - Ax for weights x of size 1 and random sign. An entry
 error ε on a level where a site sees n others adds ε√n to it. Probes around a cell stand for those
 others and carry the weights √n, so one Frobenius norm decides every truncation.
+
+Of a compact kernel, the analytic formula is expanded. That serves the pairs of cells inside its edge.
 """
 
 from dataclasses import dataclass
@@ -40,7 +42,7 @@ class Skeleton:
         """G⁻ᵀ K G⁻¹ from the cell at an offset, for the grading G, cut to the leading terms that matter."""
         if np.abs(offset).max() <= 1:
             return np.zeros((0, 0))
-        kernel = profile.matrix(self.nodes + self.width * offset[:, None], self.nodes).T
+        kernel = profile.continued.matrix(self.nodes + self.width * offset[:, None], self.nodes).T
         matrix = dtrmm(1.0, self.ungrading, kernel, side=1, overwrite_b=True)
         matrix = dtrmm(1.0, self.ungrading, matrix, trans_a=True, overwrite_b=True)
         squares = np.square(matrix)
@@ -57,8 +59,11 @@ class Skeleton:
         )
 
 
-def _probes(dim: int, count: int, far_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points around a cell of width 1, and their weights. `far_counts` runs from its level up to the root."""
+def _probes(dim: int, count: int, far_counts: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points within `edge` of a cell of width 1, and their weights.
+
+    `far_counts` runs from its level up to the root.
+    """
     random, points, weights = np.random.default_rng(0), [], []
     for shell, far_count in enumerate(far_counts[far_counts > 0]):
         size = max(count // 4**shell, 8 * dim**2)
@@ -67,7 +72,8 @@ def _probes(dim: int, count: int, far_counts: np.ndarray) -> tuple[np.ndarray, n
         depth = (np.arange(size) + 0.5) / size  # Most lie near the inner edge, where the kernel is rough.
         points.append(on_faces * (0.5 + 2.0**shell * (1 + 2 * depth**3)))
         weights.append(np.sqrt(far_count * 3 * depth**2 / size + 0.05 * far_count / size))
-    return np.hstack(points), np.concatenate(weights)
+    probes = np.hstack(points)
+    return probes * np.minimum(edge / np.linalg.norm(probes, axis=0), 1), np.concatenate(weights)
 
 
 def _first_below(squares: np.ndarray, error: float) -> int:
@@ -88,10 +94,10 @@ def _order(
 
     Also returns the error that even the highest order leaves.
     """
-    probes, weights = _probes(dim, 60 * dim**2, far_counts)
+    probes, weights = _probes(dim, 60 * dim**2, far_counts, profile.edge / width)
     lines = np.repeat(np.random.default_rng(1).uniform(-1, 1, (dim, 8)), 32, axis=1)
     lines[0] = np.tile(chebyshev.nodes(32), 8)
-    values = weights[:, None] * profile.matrix(probes * width, lines * (width / 2))
+    values = weights[:, None] * profile.continued.matrix(probes * width, lines * (width / 2))
     squares = (chebyshev.to_coefficients(values.reshape(-1, 32), 32, 1) ** 2).sum(axis=0) / 8
     floor = 2 * _ROUNDING * np.sqrt(squares.sum())
     order, highest = max(_first_below(squares, max(error / np.sqrt(dim), floor)), 2), _MAX_ORDER[dim]
@@ -124,9 +130,9 @@ def find_skeleton(
         return None
     # A far field is settled by its values on the cell's faces, so the rank grows like order^(d - 1).
     most = min(order**dim, {1: order, 2: 12 * order, 3: 7 * order**2 // 2}[dim])
-    probes, weights = _probes(dim, max(4 * most, 64), far_counts)
+    probes, weights = _probes(dim, max(4 * most, 64), far_counts, profile.edge / width)
     grid = chebyshev.tensor_nodes(order, dim) * (width / 2)
-    field = profile.matrix(probes * width, grid)
+    field = profile.continued.matrix(probes * width, grid)
     field *= weights[:, None]
     chosen, factor, rest = _pick_columns(field, most, _SKELETON_SHARE * tolerance)
     if order == _MAX_ORDER[dim] and rest > limit:

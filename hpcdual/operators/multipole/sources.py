@@ -31,6 +31,16 @@ def _gaps(centres: np.ndarray, width: float, regions: np.ndarray) -> np.ndarray:
     return gaps - width / 2
 
 
+def _straddles(centres: np.ndarray, width: float, regions: np.ndarray, edge: float) -> np.ndarray:
+    """Whether a cell has points on both sides of the distance `edge` from those of some region."""
+    result = np.zeros(len(centres), bool)
+    for low, high in regions:
+        apart, halves = np.abs(centres - (low + high) / 2), (high - low + width) / 2
+        least = np.linalg.norm(np.maximum(apart - halves, 0), axis=1)
+        result |= (least <= edge) & (np.linalg.norm(apart + halves, axis=1) > edge)
+    return result
+
+
 def _choose(
     sites: Sites, leaf_size: int, depth: int, expansions: Expansions, regions: np.ndarray
 ) -> tuple[Tree, Tree]:
@@ -42,6 +52,8 @@ def _choose(
         gaps = _gaps(cube.centres(cells), width, regions)
         felt = gaps <= expansions.reach
         far = felt & (gaps >= width) & (ranks[level] > 0) & (ranks[level] < cells.size)
+        if expansions.edge < np.inf:
+            far &= ~_straddles(cube.centres(cells), width, regions, expansions.edge)
         far_cells.append(far)
         near_cells.append(felt & ~far & ~growing.divisible)
         if level + 1 < depth:

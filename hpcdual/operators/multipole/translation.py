@@ -107,7 +107,9 @@ def _translate(
         code = group % (2 * len(layout))
         begin, rows, columns = layout[code >> 1, 0], layout[code >> 1, 1], layout[code >> 1, 2]
         n_out, n_in = (columns, rows) if code & 1 else (rows, columns)
-        for start in range(offsets[group], offsets[group + 1] if rows and columns else 0, _BATCH):
+        if rows == 0 or columns == 0:
+            continue
+        for start in range(offsets[group], offsets[group + 1], _BATCH):
             n = min(_BATCH, offsets[group + 1] - start)
             for i in range(n):
                 row = sources[start + i] * source.shape[1]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcdual.io.pieces import read_piece, write_piece
+from hpcdual.io.pieces import is_intact, read_expected, read_piece, write_piece
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Runs
 from hpcdual.solvers.sparse.cholesky import Cholesky
@@ -19,6 +19,7 @@ from hpcdual.solvers.sparse.schedule import Outline
 from hpcdual.solvers.sparse.supernodes import NO_PARENT, Supernode
 
 _SHARD_ENTRIES = 2**22  # Writing a shard takes a copy of it, which should be small beside a rank's panels.
+_READINGS = 3  # The supernodes may be late in the first, and the rows in the second.
 
 Arrays = dict[str, np.ndarray]
 Rows = list[tuple[int, np.ndarray, np.ndarray]]  # A supernode's start, some rows of L, and their values.
@@ -103,24 +104,50 @@ def _fill(factor: Cholesky, shards: Iterator[Rows], count: int) -> Cholesky | No
     return factor
 
 
+def _read_factor(
+    job: Job, runs: Runs, bounds: np.ndarray, read: Callable[[str], Arrays | None]
+) -> Cholesky | None:
+    """Writer k has the shards of rows from `bounds[k]` on."""
+    team = job.team
+    writers = Runs(team, bounds) if len(bounds) == team.size + 1 else None
+    pieces = [read(f"-supernodes-{k}") for k in Runs.even(team, len(bounds) - 1).numbers]
+    if team.any(None in pieces):
+        return None
+    factor = Cholesky(job, runs, [node for piece in pieces if piece for node in _unpack_supernodes(piece)])
+    numbers = (writers or Runs.even(team, bounds[-1])).numbers  # As many ranks read what they wrote.
+    shards = (read(f"-rows-{number}") for number in numbers)
+    return _fill(factor, (_unpack_rows(shard) for shard in shards if shard), len(numbers))
+
+
 def load_factor(job: Job, runs: Runs, folder: Path, identity: str) -> Cholesky | None:
-    """Collective. None unless every part is intact."""
+    """Collective. None unless every part is intact.
+
+    A host may not see a part yet that rank 0 sees. Only such parts are waited for.
+    """
     team = job.team
     index = team.from_root(lambda: read_piece(_path(folder, identity), identity))
     if index is None:
         return None
+    missed: list[Path] = []
 
     def read(suffix: str) -> Arrays | None:
-        return read_piece(_path(folder, identity, suffix), identity)
+        if (arrays := read_piece(path := _path(folder, identity, suffix), identity)) is None:
+            missed.append(path)
+        return arrays
 
-    writers = Runs(team, index["shards"]) if len(index["shards"]) == team.size + 1 else None
-    pieces = [read(f"-supernodes-{k}") for k in Runs.even(team, len(index["shards"]) - 1).numbers]
-    if team.any(None in pieces):
-        return None
-    factor = Cholesky(job, runs, [node for piece in pieces if piece for node in _unpack_supernodes(piece)])
-    numbers = (writers or Runs.even(team, index["shards"][-1])).numbers  # As many ranks read what they wrote.
-    shards = (read(f"-rows-{number}") for number in numbers)
-    return _fill(factor, (_unpack_rows(shard) for shard in shards if shard), len(numbers))
+    def wait_for_missed() -> bool:
+        paths = [path for share in team.gather(missed) for path in share]
+        if not team.from_root(lambda: bool(paths) and all(is_intact(path, identity) for path in paths)):
+            return False
+        with team.together():
+            while missed:
+                read_expected(missed.pop(), identity)
+        return True
+
+    for _ in range(_READINGS):
+        if (factor := _read_factor(job, runs, index["shards"], read)) or not wait_for_missed():
+            return factor
+    return None
 
 
 def load_first_version(
