@@ -3,9 +3,9 @@ import pickle
 
 import numpy as np
 import pytest
+from radial import FORMULAS, SPLINES
 from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
-from scipy.special import xlogy
 from sklearn.gaussian_process import kernels
 from sklearn.preprocessing import PolynomialFeatures
 from support import uniform
@@ -68,20 +68,6 @@ def test_rotation_turns_the_axes_and_can_be_read_back(angles):
 def test_bad_parameters_are_refused(arguments):
     with pytest.raises(hpcdual.InputError, match="kernel"):
         hpcdual.Matern(*arguments)
-
-
-FORMULAS = {
-    "linear": lambda s: -s,
-    "thin_plate": lambda s: xlogy(s**2, s),
-    "cubic": lambda s: s**3,
-    "quintic": lambda s: -(s**5),
-    "multiquadric": lambda s: -np.hypot(1, s),
-    "inverse_multiquadric": lambda s: 1 / np.hypot(1, s),
-    "inverse_quadratic": lambda s: 1 / (1 + s**2),
-    "spherical": lambda s: np.where(s < 1, (1 - s) ** 2 * (1 + s / 2), 0),
-    "wendland": lambda s: np.where(s < 1, (1 - s) ** 4 * (1 + 4 * s), 0),
-}
-SPLINES = ["linear", "thin_plate", "cubic", "quintic", "multiquadric"]
 
 
 @pytest.mark.parametrize("family", FORMULAS)

@@ -41,7 +41,9 @@ def python_job(comm: Any, memory_per_rank: int | str | None = None) -> Iterator[
 
 def check_kernel(kernel: Any) -> Kernel:
     if not isinstance(kernel, Kernel):
-        raise InputError(f"kernel must be hpcdual.Matern(...) or hpcdual.Gaussian(...), not {kernel!r}")
+        raise InputError(
+            f"kernel must be one such as hpcdual.Matern(...) or hpcdual.ThinPlate(), not {kernel!r}"
+        )
     return kernel
 
 

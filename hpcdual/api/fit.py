@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hpcdual.api.calls import Arguments, check_kernel, python_job
 from hpcdual.errors import ConvergenceError
+from hpcdual.fitting.admission import default_trend
 from hpcdual.fitting.fit import failure, fit_function, prepare, resolve
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
@@ -28,7 +29,7 @@ def fit(
     *,
     kernel: Kernel | None = None,
     regularization: float | str = "auto",
-    trend: str = "constant",
+    trend: str | None = None,
     covariates: ArrayLike | None = None,
     transform: str | None = None,
     noise: ArrayLike | None = None,
@@ -60,7 +61,7 @@ def fit(
     data count, and every rank gets the model.
     """
     with python_job(comm, memory_per_rank) as job:
-        team = job.team
+        team, kernel = job.team, check_kernel(kernel or Matern())
         limits = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations}
         solver = dict(solver) if isinstance(solver, Mapping) else {"method": solver}
         solver |= {name: value for name, value in limits.items() if value is not None}
@@ -72,7 +73,7 @@ def fit(
         }
         given = {
             "regularization": regularization,
-            "trend": trend,
+            "trend": default_trend(kernel) if trend is None else trend,
             "variance": variance,
             "anisotropy": anisotropy,
             "transform": transform,
@@ -81,7 +82,7 @@ def fit(
         choices: dict[str, Any] = {
             name: None if value == "auto" else value for name, value in arguments.items()
         }
-        recipe = Recipe(check_kernel(kernel or Matern()), methods=validate(Methods, sections), **choices)
+        recipe = Recipe(kernel, methods=validate(Methods, sections), **choices)
 
         with team.together():
             if team.is_root:

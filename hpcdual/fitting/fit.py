@@ -5,36 +5,39 @@ from typing import Any
 import numpy as np
 
 from hpcdual.errors import InputError
+from hpcdual.fitting.admission import check_kernel_suits, check_sites_determine
 from hpcdual.fitting.methods import check_feasible
-from hpcdual.fitting.recipe import Recipe, placeholders
+from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Solver, Storage
 from hpcdual.geometry.polynomials import DEGREES, Polynomials
 from hpcdual.io.identity import Identity, Spread
-from hpcdual.kernels.families import changed, is_resolved, metric_of
+from hpcdual.kernels.families import Gaussian, Kernel, Matern, least_degree, terms_of
 from hpcdual.model.function import Function
 from hpcdual.parallel.job import Job
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Methods
 
 
+def _is_round(term: Kernel) -> bool:
+    return not isinstance(term.length_scale, tuple) and term.rotation is None
+
+
 def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
     """Every check of cleaned samples against a recipe that needs no real work. Collective."""
     dim = 3 if samples.geographic else samples.points.shape[1]
+    terms = [term for _, term in terms_of(recipe.kernel)]
     if samples.geographic:
         with job.team.together():
             _ = samples.positions  # It refuses what is no longitude and latitude.
-        if (
-            recipe.anisotropy
-            or isinstance(recipe.kernel.length_scale, tuple)
-            or recipe.kernel.rotation is not None
-        ):
+        if recipe.anisotropy or not all(map(_is_round, terms)):
             raise InputError("geographic data take one kernel.length_scale, in kilometres, and no anisotropy")
     if samples.noise is not None and samples.values.shape[1] > 1:
         raise InputError("noise belongs to one value column: fit the columns one by one")
     if recipe.transform:
         samples = samples.in_logarithms(job.team)
-    metric_of(changed(recipe.kernel, **placeholders(recipe.kernel)), dim)
+    check_kernel_suits(recipe.kernel, dim, recipe.trend, recipe.methods)
+    check_sites_determine(job.team, recipe.kernel, samples.positions, geographic=samples.geographic)
     n = int(job.team.sum(len(samples)))
     check_feasible(n, dim, recipe.methods, job.memory, job.team.size * job.threads)
     if not isinstance(recipe.kernel.length_scale, tuple):
@@ -48,13 +51,16 @@ def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
 
 def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[str, Any]]:
     """The recipe with numbers for all that was left open, and how they were found. Collective."""
-    noisy = samples.noise is not None
-    if is_resolved(recipe.kernel) and recipe.regularization is not None and (recipe.variance or not noisy):
+    if not recipe.is_open(samples):
         return recipe, {}
+    if not isinstance(recipe.kernel, Matern | Gaussian):
+        raise InputError("this kernel needs numbers for its length scales and for regularization")
     from hpcdual.fitting.selection.search import select
+    from hpcdual.fitting.spline_choice import select_for_spline
 
     with job.stage("select"):
-        return select(job, samples, recipe)
+        choose = select if least_degree(recipe.kernel) < 0 else select_for_spline
+        return choose(job, samples, recipe)
 
 
 def fit_function(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -> Function:
@@ -107,6 +113,11 @@ def failure(info: dict[str, Any], methods: Methods) -> str | None:
     conditioning = "raise regularization, shorten kernel.length_scale, lower kernel.nu or loosen solver.rtol"
     if methods.operator.tolerance and info["verified_residual"] > 2 * info["residual"]:
         return text + "The operator is too coarse: lower operator.tolerance or leave it out"
+    if "sufficient_regularization" in info:
+        return text + (
+            "Rounding keeps the spline from that tolerance: smooth it with regularization "
+            f"{info['sufficient_regularization']:g}, or loosen solver.rtol"
+        )
     if info["iterations"] >= methods.solver.max_iterations:
         return text + f"Raise solver.max_iterations or preconditioner.neighbors, or {conditioning}"
     return text + f"The system is too ill-conditioned for the digits that its products keep: {conditioning}"

@@ -9,7 +9,7 @@ from hpcdual.fitting.methods import make_operator
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Methods
 
-_TIGHTEST = 1e-14
+_TIGHTEST = 1e-14  # Of the kernel's size.
 _ROUGH_FROM = 20_000  # Sites.
 _ROUGH_ERROR = 4e-3  # Of the system's small eigenvalues: about what one correction leaves of the residual.
 # The ratio of the tolerances from which a second operator pays. In fewer dimensions digits are cheap, and
@@ -32,10 +32,11 @@ class Products:
         self, system: System, methods: Methods, tolerance: float, *, jitter: float, folder: Path | None
     ) -> None:
         self._system, self._methods, self._jitter, self._folder = system, methods, jitter, folder
+        self._tightest = _TIGHTEST * system.profile.total_weight
         self._build(tolerance)
 
     def _build(self, tolerance: float) -> None:
-        self.tolerance = max(_rounded(tolerance), _TIGHTEST)
+        self.tolerance = max(_rounded(tolerance), self._tightest)
         with self._system.job.stage("operator"):
             tolerance = self._methods.operator.tolerance or self.tolerance
             self._operator = make_operator(self._system, self._methods, tolerance, self._folder)
@@ -45,7 +46,7 @@ class Products:
 
     def tighten(self, factor: float) -> None:
         settings = self._methods.operator
-        if settings.tolerance is None and settings.method != "dense" and self.tolerance > _TIGHTEST:
+        if settings.tolerance is None and settings.method != "dense" and self.tolerance > self._tightest:
             del self._operator  # Its memory is needed for the next.
             self._build(self.tolerance * factor)
 

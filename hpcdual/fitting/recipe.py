@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpcdual.fitting.samples import Samples
-from hpcdual.kernels.families import Kernel
+from hpcdual.kernels.families import Kernel, is_resolved
 from hpcdual.system.settings import Methods
 
 
@@ -26,6 +26,11 @@ class Recipe:
     transform: str | None = None
     outliers: str = "auto"
     uncertainty: str = "auto"
+
+    def is_open(self, samples: Samples) -> bool:
+        """Whether something has to be chosen before the solve."""
+        needs_variance = samples.noise is not None and not self.variance
+        return not is_resolved(self.kernel) or self.regularization is None or needs_variance
 
     def shift(self, samples: Samples) -> np.ndarray:
         """The diagonal of Λ: λ, plus each sample's own noise variance over the signal's."""

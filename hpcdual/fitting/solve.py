@@ -17,6 +17,7 @@ import numpy as np
 
 from hpcdual.fitting.methods import Preconditioner, make_preconditioner
 from hpcdual.fitting.products import Products
+from hpcdual.fitting.smoothing import rounded_up, sufficient_shift
 from hpcdual.fitting.tolerances import SOLVER_SHARE, Goal
 from hpcdual.fitting.verification import Verdict, verify
 from hpcdual.footprints.factor import Factor
@@ -30,6 +31,7 @@ from hpcdual.solvers.spectrum import extreme_eigenvalues, spectral_norm
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Methods
 
+_GAP_SHARE = 0.4  # Of the target: what the iteration leaves for the products' error.
 _MOST_TIGHTENINGS = 3  # Each gains at least a digit, and usually all that are missing.
 
 
@@ -66,7 +68,7 @@ class Solver:
         values_identity: Identity | None = None,
     ) -> None:
         self._given, self._methods, job = system, methods, system.job
-        definite = system.divided(system.normalised.definite)
+        definite = self._definite = system.divided(system.normalised.definite)
         system = self._system = system.divided(system.normalised.unit)
         self._constraint = Constraint(basis, job.team.dot)
         self._goal = Goal.of(job.team, values, self._constraint, methods.solver)
@@ -194,8 +196,11 @@ class Solver:
                 f"the quasi-interpolant leaves a relative residual of {goal.relative(verdict.residuals):.1e}"
             )
         info = {"converged": converged, **self._describe(verdict)}
-        if not (converged or quasi) and least_degree(self._given.kernel) >= 0:
-            info |= self._smoothing_advice(verdict)
+        is_rounding = self._methods.operator.tolerance is None and np.any(
+            verdict.gaps > _GAP_SHARE * goal.targets
+        )
+        if not converged and is_rounding and least_degree(self._given.kernel) >= 0:
+            info |= self._smoothing_advice()
         coefficients = self._state.x * (goal.units[:, None] / self._given.normalised.magnitude)
         return Solution(coefficients, self._given_trend(coefficients, trend * goal.units[:, None]), info)
 
@@ -209,12 +214,22 @@ class Solver:
         constants = system.team.sum(coefficients @ scaled.squares(offsets))
         return trend - constants[:, None] * self._constraint.coordinates(np.ones((1, system.sites.n_own)))
 
-    def _smoothing_advice(self, verdict: Verdict) -> dict[str, float]:
-        sizes = self._system.team.norm(self._state.x)
-        shift = self._goal.sufficient_shift(verdict.gaps, sizes)
-        if shift <= self._system.least_shift:  # Rounding is not the cause.
+    def _smoothing_advice(self) -> dict[str, float]:
+        """From the error of the products alone. A jitter's share in the gap vanishes with more smoothing."""
+        system, x = self._system, self._state.x
+
+        def product(x: np.ndarray) -> np.ndarray:
+            return self._product(x) - self._preconditioner.least_jitter * x
+
+        with system.job.stage("verify"):
+            errors = verify(system, product(x), x, np.zeros_like(x)).gaps / np.maximum(
+                system.team.norm(x), 1e-300
+            )
+            added = sufficient_shift(self._definite, product, self._constraint, self._goal, errors)
+        if not added:
             return {}
-        return {"sufficient_regularization": float(f"{shift * self._given.normalised.magnitude:.1g}")}
+        least = (self._system.least_shift + added) * self._given.normalised.magnitude
+        return {"sufficient_regularization": rounded_up(least)}
 
     def _preconditioner_details(self) -> dict[str, Any]:
         """For the kernel as given. A spline's matrix is not definite, so it has no log-determinant."""

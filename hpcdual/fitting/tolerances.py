@@ -59,11 +59,3 @@ class Goal:
     def tightening(self, gaps: np.ndarray) -> float:
         """The factor for τ that brings measured `gaps` to a tenth of the targets: between 1e-4 and 0.1."""
         return float(max(np.min(0.1 * self.targets[gaps > 0] / gaps[gaps > 0], initial=0.1), 1e-4))
-
-    def sufficient_shift(self, gaps: np.ndarray, coefficient_norms: np.ndarray) -> float:
-        """A λ at which products that leave these `gaps` meet the targets.
-
-        A gap grows like ‖α‖, and ‖α‖ ≤ ‖Πf‖/λ.
-        """
-        errors = gaps / np.maximum(coefficient_norms, 1e-300)
-        return float(np.max(errors * self.sizes / np.maximum(_OPERATOR_SHARE * self.targets, 1e-300)))

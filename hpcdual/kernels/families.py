@@ -370,17 +370,24 @@ def scaled_for(kernel: Kernel, points: np.ndarray) -> np.ndarray:
     return metric_of(kernel, points.shape[1]) @ points.T
 
 
+def with_guesses(kernel: Kernel, *, nu: float = 1.0, length_scale: float = 1.0) -> Kernel:
+    """With these numbers for "auto", in all terms."""
+    guesses = {"nu": nu, "length_scale": length_scale}
+    return sum_of(
+        (
+            weight,
+            changed(term, **{name: guesses[name] for name, value in vars(term).items() if value == "auto"}),
+        )
+        for weight, term in terms_of(kernel)
+    )
+
+
 def check_dimension(kernel: Kernel, dim: int) -> None:
     """Refuse a kernel that does not suit data with `dim` axes, whatever "auto" will turn into."""
-    for _, term in terms_of(kernel):
-        metric_of(changed(term, **{name: 1.0 for name, value in vars(term).items() if value == "auto"}), dim)
+    for _, term in terms_of(with_guesses(kernel)):
+        metric_of(term, dim)
         if dim > 3 and isinstance(term, Spherical | Wendland):
             raise InputError(f"the {family_of(term)} kernel is for up to 3 dimensions, not {dim}: use matern")
-
-
-def is_first_version(kernel: Kernel) -> bool:
-    """Whether version 1 of the model file can hold it."""
-    return isinstance(kernel, Matern | Gaussian)
 
 
 def stored_form(kernel: Kernel) -> dict[str, Any]:

@@ -48,7 +48,8 @@ _POWERS = {
 class Normalised(NamedTuple):
     """K(x, y) = `magnitude` · `unit`(x, y) + (x - y)ᵀ `quadratic` (x - y).
 
-    `definite` is `unit` with a stand-in for each spline. Only thin plates have a quadratic part.
+    A power in `unit` has the region's diameter as its length, so its weight tells its size. `definite` is
+    `unit` with a stand-in for each spline. Only thin plates have a quadratic part.
     """
 
     magnitude: float
@@ -82,13 +83,16 @@ def _normalised_term(term: Kernel, extents: np.ndarray) -> Normalised:
     if not isinstance(term, Polyharmonic):
         return Normalised(1.0, term, term, quadratic)
     power = _POWERS[family_of(term)]
-    radius = _diameter(term, extents) / power.diameter
-    wide = stretched(term, radius)
-    if isinstance(term, ThinPlate):  # s² log s = R² (s/R)² log(s/R) + s² log R
+    diameter = _diameter(term, extents)
+    if isinstance(term, ThinPlate):  # s² log s = D² (s/D)² log(s/D) + s² log D
         metric = metric_of(term, len(extents))
-        quadratic = math.log(radius) * metric.T @ metric
+        quadratic = math.log(diameter) * metric.T @ metric
+    radius = diameter / power.diameter
+    magnitude, wide = power.height * radius**power.degree, stretched(term, radius)
     stand_in = StandIn(family_of(term), power.height, wide.length_scale, wide.rotation)
-    return Normalised(power.height * radius**power.degree, (1 / power.height) * wide, stand_in, quadratic)
+    return Normalised(
+        magnitude, diameter**power.degree / magnitude * stretched(term, diameter), stand_in, quadratic
+    )
 
 
 def normalised(kernel: Kernel, extents: np.ndarray) -> Normalised:

@@ -9,8 +9,20 @@ import numpy as np
 from hpcdual.footprints.coarse_dense import DenseCoarse
 from hpcdual.footprints.factor import Factor
 from hpcdual.footprints.landmarks import Landmarks, affordable_landmarks
+from hpcdual.kernels.families import StandIn, terms_of
 from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
+
+_ANCHORS = {1: 8, 2: 12, 3: 16}
+
+
+def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
+    """The numbers of some points (d, n), each the furthest from those before it."""
+    chosen, distances = [], np.full(points.shape[1], np.inf)
+    for _ in range(min(count, points.shape[1])):
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.linalg.norm(points - points[:, chosen[-1:]], axis=0))
+    return np.array(chosen, np.int64)
 
 
 class Covariance(NamedTuple):
@@ -30,12 +42,14 @@ class Coarse:
     """`whitening` combines the trend's functions so that their coefficients are independent, of variance 1.
 
     `trend_at_landmarks` is what the data would say about the landmarks if they were those combinations.
+    `anchors` are landmarks that every target is kriged from: near sites do not screen a spline's far ones.
     """
 
     landmarks: Landmarks
     solver: DenseCoarse
     whitening: np.ndarray
     trend_at_landmarks: np.ndarray
+    anchors: np.ndarray
 
     @classmethod
     def of(cls, system: System, functions: np.ndarray) -> "Coarse":
@@ -46,9 +60,14 @@ class Coarse:
         values, vectors = np.linalg.eigh(system.team.dot(factor(functions)[:, None], functions))
         whitening = (vectors / np.sqrt(np.maximum(values, 1e-300))).T
         assert isinstance(factor.coarse, DenseCoarse) and isinstance(factor.layout.landmarks, Landmarks)
-        return cls(
-            factor.layout.landmarks, factor.coarse, whitening, whitening @ factor.at_landmarks(functions)
-        )
+        landmarks = factor.layout.landmarks
+        has_spline = any(isinstance(term, StandIn) for _, term in terms_of(system.kernel))
+        anchors = _spread_out(landmarks.points, _ANCHORS.get(system.dim, 16) if has_spline else 0)
+        return cls(landmarks, factor.coarse, whitening, whitening @ factor.at_landmarks(functions), anchors)
+
+    def marks(self, targets: np.ndarray) -> np.ndarray:
+        """A row of landmarks for each of the scaled targets (d, ·)."""
+        return np.hstack([self.landmarks.nearest(targets), np.tile(self.anchors, (targets.shape[1], 1))])
 
     def covariance(self, batches: Iterable[np.ndarray]) -> Covariance:
         """For the landmarks of this rank's scaled targets (d, ·). Collective.
@@ -57,6 +76,6 @@ class Coarse:
         """
         is_wanted = np.full(self.landmarks.count, self.solver.team.size == 1)
         for targets in batches:
-            is_wanted[self.landmarks.nearest(targets)] = True
+            is_wanted[self.marks(targets)] = True
         numbers = np.flatnonzero(is_wanted)
         return Covariance(numbers, self.solver.covariance(numbers))

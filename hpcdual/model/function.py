@@ -8,7 +8,8 @@ import numpy as np
 from hpcdual.errors import InputError
 from hpcdual.geometry import sphere
 from hpcdual.geometry.polynomials import Polynomials
-from hpcdual.kernels.families import Kernel, metric_of, profile_of, scaled_for
+from hpcdual.kernels.families import Kernel, metric_of, profile_of, radial_profile, scaled_for
+from hpcdual.model.terms import unit_terms
 from hpcdual.operators.multipole.sources import Sources
 from hpcdual.operators.sums import field_at, field_directly
 from hpcdual.parallel.job import Job
@@ -126,6 +127,21 @@ class Function:
             parts.append((columns, self._of_columns(columns, group)))
         return parts
 
+    def by_term(self, team: Team) -> tuple[np.ndarray, list[tuple[list[int], "Function"]]]:
+        """For fast sums: Σ α_j K(x, x_j) as constants (c, 1) plus functions of one radial term of size 1.
+
+        Each function adds to some of the columns, and its trend has no part in that.
+        """
+        constants, parts = np.zeros((len(self.spread), 1)), []
+        for columns, part in self.by_kernel():
+            terms, constants[columns, 0] = unit_terms(
+                team, part.kernel, part.positions(part.points), part.weights
+            )
+            for factor, term in terms:
+                coefficients = part.coefficients if factor == 1 else factor * part.coefficients
+                parts.append((columns, replace(part, kernel=term, coefficients=coefficients)))
+        return constants, parts
+
     def by_group(self) -> list[tuple[list[int], "Function"]]:
         """For standard deviations: the columns of each group, and their function on their own sites."""
         if self.present is None:
@@ -159,8 +175,9 @@ class Function:
 
 
 def _evaluate(job: Job, function: Function, points: np.ndarray, tolerance: float | None) -> np.ndarray:
-    values = function.trend_at(points)
-    for columns, part in function.by_kernel():
+    constants, parts = function.by_term(job.team)
+    values = function.trend_at(points) + constants
+    for columns, part in parts:
         accuracy = part.field_tolerance(job.team, tolerance)
         values[columns] += field_at(
             job, profile_of(part.kernel), part.sources(), part.scaled(points), accuracy
@@ -170,8 +187,9 @@ def _evaluate(job: Job, function: Function, points: np.ndarray, tolerance: float
 
 def evaluate_directly(job: Job, function: Function, points: np.ndarray) -> np.ndarray:
     """s (c, m) by direct sums, at a few points (m, d) of this rank. Collective."""
-    values = function.trend_at(points)
-    for columns, part in function.by_kernel():
+    constants, parts = function.by_term(job.team)
+    values = function.trend_at(points) + constants
+    for columns, part in parts:
         values[columns] += field_directly(job, profile_of(part.kernel), part.sources(), part.scaled(points))
     return values
 
@@ -195,16 +213,19 @@ def predict_gradient(
     covariates: np.ndarray | None = None,
 ) -> np.ndarray:
     """As `predict`, with shape (m, c, d). The covariates are held fixed."""
-    gradient = np.empty((len(points), len(function.spread), function.dim))
-    for columns, part in function.by_kernel():
-        gradient[:, columns] = _gradient(job, part, points, tolerance)
+    positions = function.positions(points)
+    gradient = np.stack([function.trend(positions, axis).T for axis in range(positions.shape[1])], axis=2)
+    for columns, part in function.by_term(job.team)[1]:
+        gradient[:, columns] += _gradient(job, part, points, tolerance)
+    if function.geographic:
+        gradient = gradient @ sphere.jacobian(points)
     if function.transform:
         gradient *= predict(job, function, points, tolerance, covariates)[:, :, None]
     return gradient
 
 
 def _gradient(job: Job, function: Function, points: np.ndarray, tolerance: float | None) -> np.ndarray:
-    """Of s, for a function without groups.
+    """Of one of `by_term`, along the axes of the positions.
 
     With g = φ'(r)/r, the gradient of Σ α_j φ(|x - x_j|) is x Σ α_j g_j - Σ α_j x_j g_j: d + 1 plain sums.
     """
@@ -214,9 +235,6 @@ def _gradient(job: Job, function: Function, points: np.ndarray, tolerance: float
     sources = Sources(sites, moments.reshape(columns * (dim + 1), sites.shape[1]))
     lever = float(job.team.max(np.abs(sites).max(initial=1.0)))  # The two sums cancel by that factor.
     accuracy = max(function.field_tolerance(job.team, tolerance) / lever, 1e-14)
-    slope = replace(profile_of(function.kernel), slope=True)
+    slope = replace(radial_profile(function.kernel), slope=True)
     sums = field_at(job, slope, sources, targets, accuracy).reshape(columns, dim + 1, len(points))
-    gradient = (targets * sums[:, :1] - sums[:, 1:]).transpose(2, 0, 1) @ metric_of(function.kernel, dim)
-    positions = function.positions(points)
-    gradient += np.stack([function.trend(positions, axis).T for axis in range(dim)], axis=2)
-    return gradient @ sphere.jacobian(points) if function.geographic else gradient
+    return (targets * sums[:, :1] - sums[:, 1:]).transpose(2, 0, 1) @ metric_of(function.kernel, dim)

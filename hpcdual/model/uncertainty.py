@@ -17,6 +17,7 @@ from hpcdual.geometry.neighbours import Neighbours
 from hpcdual.geometry.polynomials import Polynomials
 from hpcdual.model.coarse import Coarse, Covariance
 from hpcdual.model.function import Function
+from hpcdual.model.splines import as_definite
 from hpcdual.parallel.job import Job
 from hpcdual.system.halos import Halos, Patch
 from hpcdual.system.linear import System
@@ -35,6 +36,7 @@ class Uncertainty:
     """
 
     def __init__(self, job: Job, function: Function, *, local: bool = False) -> None:
+        function, self.extrapolation = as_definite(job.team, function)
         positions = function.positions(function.points)
         system = System(job, function.kernel, positions, function.regularization, function.trend.centre)
         self.function, self.sites, self.profile, self.shift = (
@@ -127,6 +129,8 @@ class Kriging:
         columns = np.empty((len(near), len(members) // len(near)))
         footprints = Footprints(points, shift, offsets, members)
         newton_columns(self._of.profile, footprints, np.arange(len(near)), columns.ravel())
+        if self._of.extrapolation:
+            self._of.extrapolation.mend(self._of.profile, footprints, columns.ravel())
         return np.maximum(columns[:, -1] ** -2 - 1, 0), -columns[:, :-1] / columns[:, -1:]
 
     def _variances(self, points: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
@@ -135,7 +139,7 @@ class Kriging:
         near = self._nearest(targets)
         if not (coarse and self._covariance):
             return self._krige(targets, near, near[:, :0])[0]
-        marks = coarse.landmarks.nearest(targets)
+        marks = coarse.marks(targets)
         variances, weights = self._krige(targets, near, marks)
         on_marks, on_sites = np.split(weights, [marks.shape[1]], axis=1)
         missed = self._of.trend.at(function.positions(points), covariates)

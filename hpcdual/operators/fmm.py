@@ -16,6 +16,10 @@ from hpcdual.parallel.job import Job
 from hpcdual.system.sites import Sites
 from hpcdual.system.trees import Census, own_tree
 
+_LARGEST_LEAF_AT_EDGE = (
+    100  # Sites. Along the edge of a compact kernel, a layer of leaves is summed directly.
+)
+
 
 class FastMultipole:
     """x ↦ Ãx in O(N), with ‖Ãx - Ax‖ ≈ tolerance · ‖x‖ for x of random signs. Collective.
@@ -30,6 +34,8 @@ class FastMultipole:
     ) -> None:
         self._job, team = job, job.team
         leaves = leaf_size or default_leaf_size(sites.dim, tolerance)
+        if profile.edge < np.inf:
+            leaves = min(leaves, _LARGEST_LEAF_AT_EDGE)
         census = Census.of(sites, own_tree(sites, leaves))
         depth = census.depth if leaf_size else operator_depth(census, sites.dim, tolerance)
         expansions = build_expansions(job, profile, sites.cube, census, depth, tolerance)

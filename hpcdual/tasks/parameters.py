@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcdual.config.kernel import make_kernel
+from hpcdual.config.kernel import describe_kernel, make_kernel, with_kernel
 from hpcdual.config.schema import Config, PerSite
+from hpcdual.fitting.admission import default_trend
 from hpcdual.fitting.fit import prepare, resolve
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.io.pieces import read_piece, write_piece
-from hpcdual.kernels.families import Matern, changed
+from hpcdual.kernels.families import changed, from_stored, stored_form
 from hpcdual.model.function import Function
 from hpcdual.parallel.job import Job
 from hpcdual.tasks import common
@@ -27,7 +28,7 @@ def make_recipe(config: Config, n: int) -> Recipe:
         else None
         if given == "auto"
         else given,
-        trend=config.trend or "constant",
+        trend=config.trend or default_trend(make_kernel(kernel)),
         variance=None if kernel.variance == "auto" else kernel.variance,
         anisotropy=None if kernel.anisotropy == "auto" else kernel.anisotropy,
         seed=config.seed,
@@ -46,21 +47,15 @@ def prepared(job: Job, config: Config, samples: Samples) -> tuple[Samples, Recip
 
 def resolved_config(config: Config, recipe: Recipe, info: dict[str, Any]) -> Config:
     """The config that repeats the run, with numbers for what was chosen."""
-    kernel = recipe.kernel
     chosen = {
-        "length_scale": kernel.length_scale,
-        "rotation": kernel.rotation,
         "variance": recipe.variance or "auto",
-    }
-    chosen |= {
-        "nu": kernel.nu if isinstance(kernel, Matern) else None,
-        "anisotropy": isinstance(kernel.length_scale, tuple),
+        "anisotropy": isinstance(recipe.kernel.length_scale, tuple),
     }
     used = info.get("preconditioner", {})
     footprints = {key: used[key] for key in ("neighbors", "landmarks") if key in used}
     return config.model_copy(
         update={
-            "kernel": config.kernel.model_copy(update=chosen),
+            "kernel": with_kernel(config.kernel, recipe.kernel).model_copy(update=chosen),
             "regularization": recipe.regularization,
             "trend": recipe.trend,
             "preconditioner": config.preconditioner.model_copy(update=footprints),
@@ -76,13 +71,15 @@ def choose_parameters(
     path = config.output / "checkpoints" / f"selection-{identity[:12]}.h5"
     if stored := job.team.from_root(lambda: read_piece(path, identity)):
         job.note_resumed("selections", 1)
-        kernel, chosen, details = json.loads(stored["selection"].tobytes())
-        return replace(recipe, kernel=changed(recipe.kernel, **kernel), **chosen), details
+        form, chosen, details = json.loads(stored["selection"].tobytes())
+        # A piece of version 1 has the parameters alone.
+        kernel = from_stored(form) if "family" in form else changed(recipe.kernel, **form)
+        return replace(recipe, kernel=kernel, **chosen), details
     recipe, details = resolve(job, samples, recipe)
     if details:
         job.reporter.say(f"chose {recipe.kernel} and regularization {recipe.regularization}")
         chosen = {"regularization": recipe.regularization, "variance": recipe.variance}
-        text = json.dumps([vars(recipe.kernel), chosen, details]).encode()
+        text = json.dumps([stored_form(recipe.kernel), chosen, details]).encode()
         job.team.on_root(lambda: write_piece(path, identity, {"selection": np.frombuffer(text, np.uint8)}))
     return recipe, details
 
@@ -108,5 +105,5 @@ def choose_and_fit(job: Job, config: Config, samples: Samples, recipe: Recipe, i
 
 def describe_recipe(config: Config) -> dict[str, Any]:
     """Of a resolved config."""
-    kernel = config.kernel.model_dump(include={"family", "nu", "length_scale", "rotation"}, exclude_none=True)
+    kernel = describe_kernel(config.kernel)
     return {"kernel": kernel, "regularization": config.regularization, "trend": config.trend}
