@@ -74,7 +74,7 @@ def first_error_everywhere(job, folder):
         "row 260, column 'h'": with_rows({260: "1,2,a", **dict.fromkeys(range(270, 500, 7), "1,2")}),
         "row 501 looks like": "id,x,y,h\n" + "".join(f"a,{line}\n" for line in LINES[1:]) + "Total,1,2,3\n\n",
         r"row 9, 200, 300, 400, 499, \.\.\. has": with_rows(
-            dict.fromkeys([9, 200, 300, 400, 499, 500], ",1,2")
+            dict.fromkeys([9, 200, 300, 400, 499, 500], "inf,1,2")
         ),
         "no data": "x,y,h\n",
     }
@@ -121,6 +121,7 @@ def repeats_and_gaps(job, folder):
         samples = Samples(table[own, :2], table[own, 2:], np.arange(len(table))[own]).cleaned(job)
         return whole(job.team, samples.merged(job, samples.rows != 499).rows)
 
+    job.warnings.clear()
     table = TABLE.copy()
     table[10, 0], table[:3, 2] = 0.0, np.nan
     table[[200, 400, 499]], table[450] = table[10], table[300]

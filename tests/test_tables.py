@@ -40,6 +40,9 @@ FORMS = {
     "trailing delimiter": "x,y,höhe\n" + BODY.replace("\n", ",\n"),
     "row names": "x,y,höhe\n" + "".join(f'"{k}",{line}\n' for k, line in enumerate(BODY.splitlines())),
     "Geo-EAS": "A title\n3\nx\ny\nhöhe\n" + BODY.replace(",", " "),
+    "GMT segments": "> -Z10 first\n" + CLEAN.replace("\n3", "\n>\n> 2 of 3\n3"),
+    "Geosoft lines": "/ x y höhe\n/=== ===\nLine 10\n"
+    + BODY.replace(",", " ").replace("\n3", "\nTie T20.1\n3"),
     "Fortran": CLEAN.replace("e-05", "D-05").replace("-2", "\u22122"),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, lzma, bz2)},
@@ -92,14 +95,29 @@ def test_missing_values_keep_their_row_numbers(read):
     assert read.rows == [2, 3, 5, 6, 7]
 
 
+def test_nan_in_any_spelling_is_missing(read):
+    spellings = ["-NaN", "Nan", "+nan", "-nan(ind)", "-1.#IND00", "*"]
+    table = read("x y h\n> a\n0 0 1\n" + "".join(f"> b\n1 1 {text}\n" for text in spellings))
+    assert np.isnan(table[:, 2]).tolist() == [False] + [True] * 6
+    assert read.rows == list(range(3, 16, 2))
+
+
+def test_markers_do_not_slow_a_large_file(read, monkeypatch):
+    monkeypatch.setattr(delimited, "_SMALL", 0)
+    monkeypatch.setattr(delimited.DelimitedTable, "_carefully", None)
+    assert len(read("".join(f"Line {k}\n# note\n\n {k} 1 2\n{k} 2 -NaN\n" for k in range(50)))) == 100
+    assert read.rows[-3:] == [245, 249, 250]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("x,y,höhe\n1,2,abc\n" + BODY, "row 2, column 'höhe': 'abc' is not a number"),
+        (CLEAN + ">100,2,3\n", "row 5, column 'x': '>100' is not a number"),
         (CLEAN + "1,2\n", "row 5 has 2 fields"),
         (CLEAN + "1,2,3,4\n", "row 5 has 4 fields"),
         (CLEAN + "inf,2,3\n", "row 5 has a coordinate"),
-        (CLEAN + ",2,3\n", "row 5 has a coordinate"),
+        ("x,y,höhe\n,2,3\n", "no row has all its coordinates"),
         ("x\ty\thöhe\n1\t2\t1,234\n3\t4\t5,678\n", "data.decimal"),
         ("x;y;höhe\n1.5;2;1,25\n", "data.decimal"),
         (CLEAN.replace("höhe", "hoehe"), "did you mean 'hoehe'"),
@@ -109,9 +127,9 @@ def test_missing_values_keep_their_row_numbers(read):
         ("", "no data"),
         ("x" * 200_000, "longer than the limit"),
         (gzip.compress(CLEAN.encode())[:30], "cut short"),
-        (b"PK\x03\x04" + bytes(9), "CSV"),
+        (b"\xd0\xcf\x11\xe0" + bytes(9), "xlsx or CSV"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_refusals_name_the_place_and_the_cure(read, content, message):
     with pytest.raises(InputError, match=f"table.*{message}"):

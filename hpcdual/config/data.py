@@ -1,10 +1,10 @@
 """The section `data`."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from hpcdual.config.fields import Column, Columns, File, Reals
+from hpcdual.config.fields import Column, Columns, File, OneOrMore, Reals
 from hpcdual.system.settings import (
     Count,
     Natural,
@@ -18,6 +18,22 @@ def _delimiter(value: str) -> str:
     if len(value) != 1 or value in '"\n\r' or not value.isascii():
         raise ValueError("must be one character, or tab or space")
     return value
+
+
+def _as_text(value: Any) -> Any:
+    """YAML reads the sheet 2024 as a number."""
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+def _crs(value: Any) -> Any:
+    """A bare number is an EPSG code."""
+    return f"EPSG:{value}" if str(value).isdecimal() else value
+
+
+Sheet = Annotated[str, BeforeValidator(_as_text)]
+Crs = Annotated[str, BeforeValidator(_crs), Field(min_length=1)]
+_Classes = Annotated[tuple[Annotated[Natural, Field(le=255)], ...], *OneOrMore]
+_READING = ("delimiter", "decimal", "encoding", "dataset", "sheet", "classes", "date_format", "no_data")
 
 
 class Uniform(Section):
@@ -41,6 +57,15 @@ class Data(Section):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     dataset: str | None = None
+    sheet: Sheet | None = None
+    classes: _Classes | None = None
+    date_format: Annotated[str, Field(pattern="%")] | None = None
+    crs: Crs | None = None
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The options for `open_table`."""
+        return self.model_dump(include=set(_READING))
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -50,4 +75,6 @@ class Data(Section):
             raise ValueError("the values of uniform sites are 'ones' or 'sines'")
         if not self.file and (self.noise is not None or self.geographic):
             raise ValueError("noise and geographic need a file")
+        if not self.file and (self.sheet or self.classes or self.date_format or self.crs):
+            raise ValueError("sheet, classes, date_format and crs need a file")
         return self

@@ -1,5 +1,8 @@
 """The section `evaluate`."""
 
+from pydantic import StrictBool
+
+from hpcdual.config.data import Crs, Sheet
 from hpcdual.config.fields import Columns, File
 from hpcdual.errors import InputError
 from hpcdual.system.settings import (
@@ -10,10 +13,17 @@ from hpcdual.system.settings import (
     Section,
 )
 
+_FOR_FITS = ("sheet", "crs", "keep")
+_FOR_POINTS = ("gradient", "sheet", "crs", "keep")
+_FOR_GRIDS = ("bounds", "blank_beyond")
+
 
 class Evaluate(Section):
     points: File | None = None
     coordinates: Columns | None = None
+    sheet: Sheet | None = None
+    crs: Crs | None = None
+    keep: StrictBool | Columns | None = None
     grid: Count | tuple[Count, ...] | None = None
     bounds: tuple[tuple[Real, Real], ...] | None = None
     tolerance: Fraction | None = None
@@ -23,6 +33,12 @@ class Evaluate(Section):
 
     def check_complete(self) -> None:
         """For a fit. A surface has a grid by default."""
-        for key, needed in (("bounds", "grid"), ("blank_beyond", "grid"), ("gradient", "points")):
-            if getattr(self, key) and not getattr(self, needed):
-                raise InputError(f"evaluate.{key} needs evaluate.{needed}")
+        for keys, needed in ((_FOR_GRIDS, "grid"), (_FOR_POINTS, "points")):
+            for key in keys:
+                if getattr(self, key) and not getattr(self, needed):
+                    raise InputError(f"evaluate.{key} needs evaluate.{needed}")
+
+    def check_task(self, task: str) -> None:
+        for key in _FOR_FITS:
+            if task != "fit" and getattr(self, key):
+                raise InputError(f"evaluate.{key} is for 'task: fit'")

@@ -117,7 +117,9 @@ def load_config(path: Path, assignments: Sequence[str] = (), output: Path | None
         _assign(settings, assignment)
     settings["output"] = output.absolute() if output else settings.get("output") or Path("results", path.stem)
     try:
-        return validate(Config, settings, context=path.parent)
+        config = validate(Config, settings, context=path.parent)
+        config.evaluate.check_task(config.task)
+        return config
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

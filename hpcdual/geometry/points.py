@@ -1,9 +1,25 @@
 """Checks on the arrays that users pass in."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcdual.errors import InputError
+
+_FAR = 3  # Longest sides of the data's box. A neighbouring UTM zone puts a survey of 100 km further off.
+
+
+class Box(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+    def __str__(self) -> str:
+        return " × ".join(f"[{low:.7g}, {high:.7g}]" for low, high in zip(self.low, self.high, strict=True))
+
+
+def axis_names(dim: int) -> tuple[str, ...]:
+    return ("x", "y", "z")[:dim] if dim <= 3 else tuple(f"x{k}" for k in range(dim))
 
 
 def as_floats(values: ArrayLike, name: str) -> np.ndarray:
@@ -34,6 +50,22 @@ def as_points(points: ArrayLike, name: str, dim: int | None = None) -> np.ndarra
 def bounding_box(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The corners of points (n, d). NumPy reduces one long column much faster than many short rows."""
     return np.array([axis.min() for axis in points.T]), np.array([axis.max() for axis in points.T])
+
+
+def lie_far_from(box: Box, points: np.ndarray) -> bool:
+    """Whether none of the points (n, d) is anywhere near the box. A single site has no scale to tell by."""
+    reach = _FAR * (box.high - box.low).max()
+    is_near = np.ones(len(points), bool)
+    for axis, low, high in zip(points.T, box.low, box.high, strict=True):
+        is_near &= (axis >= low - reach) & (axis <= high + reach)
+    return bool(reach > 0 and not is_near.any())
+
+
+def far_targets_warning(data: Box, targets: Box) -> str:
+    return (
+        f"all targets lie far outside the data: they span {targets} and the data {data}. Do they have "
+        "another CRS, other units or another order of columns?"
+    )
 
 
 def as_columns(values: ArrayLike, n: int) -> np.ndarray:

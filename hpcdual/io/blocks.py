@@ -92,13 +92,26 @@ class _Stream:
 class TextFile:
     """Ranks read their own byte ranges of plain text. Packed or wide text passes through rank 0.
 
-    Making one is collective.
+    So does the text that `convert` makes there of another kind of file. Making one is collective.
     """
 
-    def __init__(self, team: Team, path: Path, limit: float, encoding: str | None) -> None:
+    def __init__(
+        self,
+        team: Team,
+        path: Path,
+        limit: float,
+        encoding: str | None,
+        convert: Callable[[], Iterator[bytes]] | None = None,
+    ) -> None:
         self._team, self.path = team, path
         self._stream: _Stream | None = None
-        self._size, self._encoding, self._streamed = team.from_root(lambda: self._open(limit, encoding))
+        self._size, self._encoding, self._streamed = team.from_root(
+            lambda: self._open_converted(convert()) if convert else self._open(limit, encoding)
+        )
+
+    def _open_converted(self, pieces: Iterator[bytes]) -> tuple[int, None, bool]:
+        self._stream = _Stream(pieces)
+        return 0, None, True
 
     def _open(self, limit: float, given: str | None) -> tuple[int, str | None, bool]:
         path = self.path

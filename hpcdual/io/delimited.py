@@ -4,12 +4,12 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from hpcdual.errors import InputError
-from hpcdual.io.blocks import LONGEST_LINE, TOO_LONG, Block, TextFile, count_lines
+from hpcdual.io.blocks import LONGEST_LINE, TOO_LONG, Block, TextFile
 from hpcdual.io.dialect import (
     BLANKS,
     MISSING,
@@ -17,9 +17,11 @@ from hpcdual.io.dialect import (
     find_decimal,
     find_layout,
     is_comment,
-    parse_number,
+    is_segment_marker,
     split,
 )
+from hpcdual.io.readers.cells import CellReader
+from hpcdual.io.readers.table import ReadOptions, Rows, Table, move_text
 from hpcdual.io.text import decode, reading
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Route, Runs
@@ -31,13 +33,42 @@ _SMALL = 2**14  # Below, importing Arrow takes longer than reading without it.
 _HEAD_LINES, _HEAD_BYTES = 1200, 2**22
 _SAMPLE_BYTES = 2**13  # The start of a block, which nearly always shows the decimal mark.
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_STARTS_A_NUMBER = np.isin(np.arange(256), list(b"0123456789+-."))
+# Spares most rows a closer look. It must match all that `_is_no_row` takes.
+_MAYBE_NO_ROW = re.compile(
+    rb'[ \t"]*([#%/!>\n]|(line|tie|trend|base|test|random|special)[ \t])', re.IGNORECASE
+)
 
 
-class Rows(NamedTuple):
-    """Numbers (n, columns), NaN where missing, and the number of each row for messages."""
+class _Choice(NamedTuple):
+    """The columns to read as numbers, and as text."""
 
+    numbers: Sequence[int]
+    texts: Sequence[int]
+
+
+class _Part(NamedTuple):
     numbers: np.ndarray
     lines: np.ndarray
+    texts: np.ndarray
+
+
+def _is_no_row(line: str) -> bool:
+    return not line.strip() or is_comment(line) or is_segment_marker(line)
+
+
+def _only_rows(text: bytes) -> tuple[bytes, np.ndarray]:
+    """Without empty lines, comments and segment markers; and the numbers, from 0, of the lines that stay."""
+    codes = np.frombuffer(text, np.uint8)
+    starts = np.append(0, np.flatnonzero(codes[:-1] == ord("\n")) + 1)
+    bounds, stays = np.append(starts, len(text)), np.ones(len(starts), bool)
+    doubtful = np.flatnonzero(~_STARTS_A_NUMBER[codes[starts]])
+    for line, start in zip(doubtful.tolist(), starts[doubtful].tolist(), strict=True):
+        if _MAYBE_NO_ROW.match(text, start):
+            stays[line] = not _is_no_row(decode(text[start : bounds[line + 1]]))
+    if not stays.all():
+        text = codes[np.repeat(stays, np.diff(bounds))].tobytes()
+    return text, np.flatnonzero(stays)
 
 
 def _squeeze(block: bytes) -> bytes:
@@ -59,63 +90,72 @@ def _sample(block: Block) -> Block:
     return Block(block.line, block.text[: block.text.rfind(b"\n", 0, _SAMPLE_BYTES) + 1 or None])
 
 
-def _in_even_runs(team: Team, parts: list[Rows], width: int) -> Rows:
+def _in_even_runs(team: Team, parts: list[_Part], choice: _Choice) -> _Part:
     """The rows of all ranks' blocks, in the order of the file. Collective."""
     parts = [part for part in parts if len(part.lines)]
-    numbers = np.concatenate([np.empty((0, width)), *(part.numbers for part in parts)])
+    numbers = np.concatenate([np.empty((0, len(choice.numbers))), *(part.numbers for part in parts)])
     lines = np.concatenate([np.empty(0, np.int64), *(part.lines for part in parts)])
+    texts = np.concatenate([np.empty((0, len(choice.texts)), object), *(part.texts for part in parts)])
     if team.size == 1:
-        return Rows(numbers, lines)
+        return _Part(numbers, lines, texts)
     own = np.array([(part.lines[0], len(part.lines)) for part in parts], np.int64).reshape(-1, 2)
     every = np.concatenate(team.all_gather(own))
     first_lines, counts = every[np.argsort(every[:, 0])].T
     starts = (np.cumsum(counts) - counts)[np.searchsorted(first_lines, own[:, 0])]
     bounds = Runs.even(team, int(counts.sum())).bounds
     route = Route(team, np.diff(np.clip(bounds[:, None] - starts, 0, own[:, 1]).sum(axis=1)))
-    numbers, lines = route.forward(numbers), route.forward(lines)
+    numbers, lines, texts = route.forward(numbers), route.forward(lines), move_text(team, route, texts)
     if (lines[1:] < lines[:-1]).any():  # The blocks of a stream were handed round.
         order = np.argsort(lines, kind="stable")
-        return Rows(numbers[order], lines[order])
-    return Rows(numbers, lines)
+        return _Part(numbers[order], lines[order], texts[order])
+    return _Part(numbers, lines, texts)
 
 
-class DelimitedTable:
-    """Making one and reading it, which can be done once, are collective."""
+class DelimitedTable(Table):
+    """Its rows are numbered as the lines of the file, from 1."""
 
-    def __init__(
-        self, job: Job, file: TextFile, wanted: Sequence[str], delimiter: str | None, decimal: str | None
-    ) -> None:
+    def __init__(self, job: Job, file: TextFile, options: ReadOptions) -> None:
         def layout() -> TableLayout:
             with reading(file.path):
                 head = file.head(_HEAD_LINES, _HEAD_BYTES)
                 if not head or max(map(len, head)) > LONGEST_LINE:
                     raise InputError(TOO_LONG)
-                return find_layout([decode(line) for line in head], wanted, delimiter)
+                return find_layout([decode(line) for line in head], options.names, options.delimiter)
 
-        self._job, self._file, self._decimal = job, file, decimal
+        self._job, self._file, self._decimal = job, file, options.decimal
         self._layout = job.team.from_root(layout)
         self.names, self.width = self._layout.names, self._layout.width
+        self._cells = [
+            CellReader(self.names[k] if self.names else k, [row[k] for row in self._layout.sample], options)
+            for k in range(self.width)
+        ]
+        self.is_empty = not self._layout.sample
+        self.kinds = tuple(cells.kind for cells in self._cells)
 
-    def read(self, columns: Sequence[int]) -> Rows:
-        """This rank's even run of the rows, with their lines counted from 1."""
-        return _in_even_runs(self._job.team, self._parse(columns), len(columns))
+    def read_with_text(self, columns: Sequence[int], texts: Sequence[int]) -> tuple[Rows, np.ndarray]:
+        for k in columns:
+            self._cells[k].require_clear()
+        choice = _Choice(columns, texts)
+        run = _in_even_runs(self._job.team, self._parse(choice), choice)
+        return Rows(run.numbers, run.lines), run.texts
 
-    def _parse(self, columns: Sequence[int]) -> list[Rows]:
+    def _parse(self, choice: _Choice) -> list[_Part]:
+        columns = [k for k in choice.numbers if self.kinds[k] != "date"]
         team, first_line = self._job.team, self._layout.start + 1
         blocks = self._file.blocks(self._layout.delimiter)
         is_large = team.sum(sum(len(block.text) for block in blocks)) > _SMALL
         blocks = [rest for block in blocks if (rest := _from_line(block, first_line)).text]
-        parts: dict[int, Rows] = {}  # By the first line of the block.
+        parts: dict[int, _Part] = {}  # By the first line of the block.
 
         def read_quickly(decimal: str | None) -> None:
             parts.clear()
             if is_large:
-                tried = self._job.map(lambda block: self._quickly(block, columns, decimal), blocks)
+                tried = self._job.map(lambda block: self._quickly(block, choice, decimal), blocks)
                 parts.update({block.line: part for block, part in zip(blocks, tried, strict=True) if part})
 
         def read_carefully(block: Block) -> None:
             if block.line not in parts:
-                parts[block.line] = self._carefully(block, columns, decimal)
+                parts[block.line] = self._carefully(block, choice, decimal)
 
         def mark_in_sample(block: Block) -> str | None:
             return self._find_decimal(_sample(block), columns)
@@ -153,7 +193,7 @@ class DelimitedTable:
             raise first
         return first
 
-    def _refuse_total(self, blocks: list[Block], parts: dict[int, Rows]) -> None:
+    def _refuse_total(self, blocks: list[Block], parts: dict[int, _Part]) -> None:
         """Collective."""
         team = self._job.team
         filled = [block for block in blocks if len(parts[block.line].lines)]
@@ -167,7 +207,7 @@ class DelimitedTable:
 
     def _rows(self, block: Block) -> Iterator[tuple[int, list[str]]]:
         delimiter, first = self._layout.delimiter, block.line
-        lines = ("\n" if is_comment(line) else line for line in io.StringIO(decode(block.text)))
+        lines = ("\n" if _is_no_row(line) else line for line in io.StringIO(decode(block.text)))
         if delimiter == BLANKS:
             rows = enumerate((split(line.rstrip(), BLANKS) for line in lines), first)
         else:
@@ -179,25 +219,31 @@ class DelimitedTable:
         fields = ((number, row[k]) for number, row in self._rows(block) for k in columns if k < len(row))
         return find_decimal(fields, self._layout.delimiter)
 
-    def _quickly(self, block: Block, columns: Sequence[int], decimal: str | None) -> Rows | None:
+    def _quickly(self, block: Block, choice: _Choice, decimal: str | None) -> _Part | None:
         """On the calling thread alone: left to itself, Arrow starts one for each core of the host."""
         import pyarrow
         from pyarrow import csv as arrow
 
-        delimiter, text = self._layout.delimiter, block.text.rstrip(b"\n")
-        comment_marks = (b"#", b"%", b"/", b"!")
-        if any(mark in text and (text.startswith(mark) or b"\n" + mark in text) for mark in comment_marks):
+        delimiter, (text, lines) = self._layout.delimiter, _only_rows(block.text)
+        spelled = {k for k in choice.numbers if self.kinds[k] == "date"} | set(choice.texts)
+        types = {
+            str(k): pyarrow.binary() if k in spelled else pyarrow.float64()
+            for k in {*choice.numbers, *spelled}
+        }
+        if spelled and delimiter == BLANKS and b'"' in text:  # Squeezing would change the text in quotes.
             return None
-        names = [str(k) for k in range(self.width)]
-        wanted = [names[k] for k in sorted(set(columns))]
         try:
             table = arrow.read_csv(
                 pyarrow.py_buffer(_squeeze(text) if delimiter == BLANKS else text),
-                arrow.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
+                arrow.ReadOptions(
+                    column_names=[str(k) for k in range(self.width)],
+                    use_threads=False,
+                    block_size=len(text) + 1,
+                ),
                 arrow.ParseOptions(delimiter=delimiter),
                 arrow.ConvertOptions(
-                    include_columns=wanted,
-                    column_types=dict.fromkeys(wanted, pyarrow.float64()),
+                    include_columns=list(types),
+                    column_types=types,
                     null_values=MISSING,
                     decimal_point=decimal or ".",
                 ),
@@ -205,17 +251,37 @@ class DelimitedTable:
             )
         except pyarrow.ArrowInvalid:
             return None
-        numbers = np.column_stack([table[names[k]].to_numpy() for k in columns])
-        regular = len(numbers) == count_lines(text) + 1
-        if not regular or (np.isnan(numbers[:, 0]).any() and np.isnan(numbers).all(axis=1).any()):
-            return None
-        return Rows(numbers, block.line + np.arange(len(numbers)))
+        return self._from_arrow(table, choice, spelled, block.line + lines, decimal)
 
-    def _carefully(self, block: Block, columns: Sequence[int], decimal: str | None) -> Rows:
-        numbers, lines = [], []
+    def _from_arrow(
+        self, table: Any, choice: _Choice, spelled: set[int], lines: np.ndarray, decimal: str | None
+    ) -> _Part | None:
+        """None if the block needs a closer look."""
+        if len(table) != len(lines):
+            return None
+        cells = {k: [decode(cell).strip() for cell in table[str(k)].to_pylist()] for k in spelled}
+        if any(cell.startswith('"') for k in choice.texts for cell in cells[k]):  # A quote after a space.
+            return None
+        numbers = np.empty((len(lines), len(choice.numbers)))
+        for place, k in enumerate(choice.numbers):
+            if k not in spelled:
+                numbers[:, place] = table[str(k)].to_numpy()
+                continue
+            try:
+                numbers[:, place] = self._cells[k].read_all(cells[k], lines, decimal)
+            except InputError:
+                return None
+        if np.isnan(numbers[:, 0]).any() and np.isnan(numbers).all(axis=1).any():
+            return None
+        texts = np.array([cells[k] for k in choice.texts], object).reshape(len(choice.texts), len(lines))
+        return _Part(numbers, lines, texts.T)
+
+    def _carefully(self, block: Block, choice: _Choice, decimal: str | None) -> _Part:
+        numbers, lines, texts = [], [], []
+        last_needed = max([*choice.numbers, *choice.texts])
         for number, row in self._rows(block):
             if len(row) != self.width and (
-                len(row) <= max(columns) or any(row[self.width :]) or self._layout.delimiter == BLANKS
+                len(row) <= last_needed or any(row[self.width :]) or self._layout.delimiter == BLANKS
             ):
                 raise InputError(
                     f"row {number} has {len(row)} fields and the others have {self.width}; correct or "
@@ -225,13 +291,11 @@ class DelimitedTable:
                 "\n" in field and field.count(self._layout.delimiter) >= 2 * (self.width - 1) for field in row
             ):
                 raise InputError(f"a quote that opens before row {number} swallows other rows; close it")
-            for k in columns:
-                if (value := parse_number(row[k], decimal)) is None:
-                    name = repr(self.names[k]) if self.names else k
-                    raise InputError(
-                        f"row {number}, column {name}: {row[k]!r:.40} is not a number; correct it, or "
-                        "leave the cell empty if the value is missing"
-                    )
-                numbers.append(value)
+            numbers += [self._cells[k].read(row[k], number, decimal) for k in choice.numbers]
+            texts += [row[k].strip() for k in choice.texts]
             lines.append(number)
-        return Rows(np.array(numbers, float).reshape(-1, len(columns)), np.array(lines, np.int64))
+        return _Part(
+            np.array(numbers, float).reshape(len(lines), len(choice.numbers)),
+            np.array(lines, np.int64),
+            np.array(texts, object).reshape(len(lines), len(choice.texts)),
+        )

@@ -3,12 +3,13 @@
 import csv
 import math
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hpcdual.errors import InputError
+from hpcdual.geometry.dates import looks_like_date
+from hpcdual.geometry.names import same_name
 
 MISSING = (
     "",
@@ -26,10 +27,19 @@ MISSING = (
     "#N/A",
     "#NV",
     "<NA>",
+    "NaT",
+    "*",  # Geosoft's.
 )
 BLANKS = " "  # As a delimiter: any run of spaces and tabs.
 
 _PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?|(?i:inf|infinity))", re.ASCII)
+_NAN = re.compile(r"[-+]?(nan(\(\w*\))?|1\.#(ind|qnan)0*)", re.IGNORECASE)  # As C libraries print it.
+# GMT's `>` and Geosoft's `Line 10`. A row that starts with a value such as `>100` is none.
+_SEGMENT = re.compile(
+    r">(?![-+.]?\d\S*[ \t,;]+[-+.\d]| *[-+.]?\d[^ ,;]*[,;] *[-+.\d]).*"
+    r"|(line|tie|trend|base|test|random|special)[ \t]+[a-z]{0,2}-?\d[\w.:]*[ \t,;]*",
+    re.IGNORECASE,
+)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '’]\d{{3}})+(\{mark}\d*)?", re.ASCII)
     for mark, other in (".,", ",.")
@@ -39,7 +49,17 @@ _SPELLING = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009"
 
 def is_comment(line: str) -> bool:
     start = line.lstrip(' \t"')
-    return start.startswith(("#", "%", "//", "!")) and not start.startswith(("#N/A", "#NV"))
+    if start.startswith(("#N/A", "#NV")):
+        return False
+    return start.startswith(("#", "%", "//", "!", "/ ", "/\t", "/=", "/-")) or start.strip() == "/"
+
+
+def is_segment_marker(line: str) -> bool:
+    return _SEGMENT.fullmatch(line.strip()) is not None
+
+
+def is_missing(field: str) -> bool:
+    return field in MISSING or _NAN.fullmatch(field) is not None
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -53,7 +73,7 @@ def split(line: str, delimiter: str) -> list[str]:
 def parse_number(field: str, decimal: str | None) -> float | None:
     """NaN for a missing value and None for text. Digit groups count only if the decimal mark is known."""
     text = field.translate(_SPELLING).strip()
-    if text in MISSING:
+    if is_missing(text):
         return math.nan
     if decimal and _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^-+\d{decimal}]", "", text)
@@ -63,29 +83,27 @@ def parse_number(field: str, decimal: str | None) -> float | None:
 
 
 def _is_number(field: str) -> bool:
-    return field not in MISSING and any(parse_number(field, mark) is not None for mark in ".,")
+    return not is_missing(field) and any(parse_number(field, mark) is not None for mark in ".,")
 
 
 def _is_text(field: str) -> bool:
-    return field not in MISSING and not _is_number(field)
-
-
-def same_name(name: str) -> str:
-    """What is left of a column's name when case, spacing and a spreadsheet's text mark are ignored."""
-    return " ".join(unicodedata.normalize("NFKC", name).removeprefix("'").casefold().split())
+    return not is_missing(field) and not _is_number(field)
 
 
 @dataclass(frozen=True)
 class TableLayout:
-    """Data rows have `width` fields and start at line `start`, counted from 0."""
+    """Data rows have `width` fields and start at line `start`, counted from 0. `sample` has the first."""
 
     delimiter: str
     width: int
     start: int
     names: tuple[str, ...] | None
+    sample: tuple[list[str], ...] = ()
 
 
 def _delimiter(lines: Sequence[str]) -> str:
+    if lines and looks_like_date(lines[-1].strip()):  # One column, whose cells may hold spaces.
+        return "|"
     for delimiter in "\t;|,":
         rows = [split(line, delimiter) for line in lines]
         rows = [row for row in rows if len(row) > 1 and any(map(_is_number, row))]
@@ -133,6 +151,7 @@ class _Head:
         with_numbers = [
             i for i, row in enumerate(self.rows) if not self._comments[i] and any(map(_is_number, row))
         ]
+        self._with_dates = [i for i, row in enumerate(self.rows) if any(map(looks_like_date, row))]
         self.data = with_numbers[-100:]
         if self.data:
             self.width = Counter(len(self.rows[i]) for i in reversed(self.data)).most_common(1)[0][0]
@@ -142,6 +161,8 @@ class _Head:
 
     def first_data_row(self) -> int:
         """The first that has numbers, and no more text than numbers, in the columns that mostly have them."""
+        if not self.data:
+            return next((i for i in self._with_dates if not self._comments[i]), len(self.rows))
         half = max(len(self.body), 1) / 2
         numeric = [k for k in range(self.width) if sum(_is_number(row[k]) for row in self.body) >= half]
         for i, row in enumerate(self.rows):
@@ -179,7 +200,9 @@ class _Head:
     def layout_without_header(self, start: int) -> TableLayout:
         """Rows before `start` are data too if they fall short of numbers only by missing values."""
         with_gaps = [
-            i for i in self.data if len(self.rows[i]) == self.width and set(self.rows[i]) & set(MISSING[1:])
+            i
+            for i in self.data
+            if len(self.rows[i]) == self.width and any(field and is_missing(field) for field in self.rows[i])
         ]
         return TableLayout(self.delimiter, self.width, min([start, *with_gaps]), None)
 
@@ -194,6 +217,13 @@ class _Head:
 
 def find_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | None) -> TableLayout:
     """From the first lines of a file. A line that holds all `wanted` names is the header."""
+    lines = ["" if is_segment_marker(line) else line for line in lines]
+    layout = _bare_layout(lines, wanted, delimiter)
+    rows = (split(line, layout.delimiter) for line in lines[layout.start :] if not is_comment(line))
+    return replace(layout, sample=tuple(row for row in rows if len(row) == layout.width))
+
+
+def _bare_layout(lines: Sequence[str], wanted: Iterable[str], delimiter: str | None) -> TableLayout:
     if delimiter in (None, BLANKS) and (layout := _geo_eas(lines)):
         return layout
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):

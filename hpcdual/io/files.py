@@ -5,17 +5,32 @@ import errno
 import json
 import os
 import shutil
+import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xxhash
 
 from hpcdual.errors import InputError, StorageError
 
+T = TypeVar("T")
+
 PARTIAL = ".partial"
+_LONGEST_DELAY = 90.0  # Seconds. By default NFS trusts what it knows of a folder for up to a minute.
+
+
+def when_visible(path: Path, attempt: Callable[[], T | None]) -> T | None:
+    """The first result of `attempt` on a file that another host has just made, or None if there is none."""
+    deadline, pause = time.monotonic() + _LONGEST_DELAY, 0.01
+    while (result := attempt()) is None and time.monotonic() < deadline:
+        time.sleep(pause)
+        pause = min(2 * pause, 2.0)
+        with contextlib.suppress(OSError):
+            os.listdir(path.parent)  # Opening the folder makes NFS forget the look-ups that it has cached.
+    return result
 
 
 def temporary_name(path: Path) -> Path:

@@ -13,7 +13,11 @@ import h5py
 import numpy as np
 
 from hpcdual.errors import InputError
-from hpcdual.io.text import TELLING_BYTES, checked_size, packer, read_range, reading
+from hpcdual.io.readers.arrays import require_small_chunks
+from hpcdual.io.readers.packing import PACKING
+from hpcdual.io.readers.table import decoding
+from hpcdual.io.tables import kind_of
+from hpcdual.io.text import TELLING_BYTES, checked_size, packer, read_range
 
 HEAD_BYTES = 2**22  # As much as the reader of text takes to tell the layout and the decimal mark.
 
@@ -80,23 +84,31 @@ def _copy_hdf5(path: Path, copy: Path, name: str | None) -> float:
         arrays = {key: a for key, a in members.items() if isinstance(a, h5py.Dataset) and a.ndim in (1, 2)}
         rows = _rows_in_head(list(arrays.values()))
         for key, array in arrays.items():
-            target.create_dataset(key, data=array[:rows], dtype=array.dtype)
+            require_small_chunks(path, array, np.inf)
+            first_rows = target.create_dataset(key, data=array[:rows], dtype=array.dtype)
+            first_rows.attrs.update({name: array.attrs[name] for name in PACKING if name in array.attrs})
         return rows / min((len(array) for array in arrays.values() if len(array) > rows), default=rows)
 
 
 @contextlib.contextmanager
 def head_of(path: Path, dataset: str | None = None) -> Iterator[Head]:
-    """An `InputError` inside names the file itself in place of the copy."""
+    """An `InputError` inside names the file itself in place of the copy.
+
+    A format whose reader can take a glance by itself is not copied.
+    """
     with tempfile.TemporaryDirectory(prefix="hpcdual-") as folder:
         copy = Path(folder, "head")
-        with reading(path):
+        with decoding(path):
             checked_size(path, np.inf)
-            if read_range(path, 0, 6) == b"\x93NUMPY":
+            kind = kind_of(path)
+            if kind == "npy":
                 share = _copy_npy(path, copy)
-            elif h5py.is_hdf5(path):
+            elif kind == "hdf5":
                 share = _copy_hdf5(path, copy, dataset)
-            else:
+            elif kind == "text":
                 share = _copy_text(path, copy)
+            else:
+                copy, share = path, 1.0
         try:
             yield Head(copy, share)
         except InputError as error:

@@ -7,9 +7,7 @@ Versions 1 and 2 differ only in how the fingerprints of large arrays are made; s
 
 import contextlib
 import io
-import os
 import re
-import time
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -18,11 +16,10 @@ import numpy as np
 import xxhash
 
 from hpcdual.errors import StorageError
-from hpcdual.io.files import write_bytes
+from hpcdual.io.files import when_visible, write_bytes
 
 FORMAT, VERSION = "hpcdual-piece", 2
 _HEADER = 512
-_LONGEST_DELAY = 65.0  # Seconds. By default NFS trusts what it knows of a folder for up to a minute.
 
 
 class FirstVersion(str):
@@ -98,11 +95,6 @@ def read_piece(path: Path, fingerprint: str) -> dict[str, np.ndarray] | None:
 
 def read_expected(path: Path, fingerprint: str) -> dict[str, np.ndarray]:
     """A piece that some rank has written or checked, though this host may not see it yet."""
-    deadline, pause = time.monotonic() + _LONGEST_DELAY, 0.01
-    while (arrays := read_piece(path, fingerprint)) is None:
-        if time.monotonic() > deadline:
-            raise StorageError(f"{path} changed during the run; run again to rebuild it")
-        time.sleep(pause := min(2 * pause, 2.0))
-        with contextlib.suppress(OSError):
-            os.listdir(path.parent)  # Opening the folder makes NFS forget the look-ups that it has cached.
+    if (arrays := when_visible(path, lambda: read_piece(path, fingerprint))) is None:
+        raise StorageError(f"{path} changed during the run; run again to rebuild it")
     return arrays

@@ -5,7 +5,6 @@ import errno
 import io
 import os
 import socket
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,29 +12,29 @@ from typing import Any, TypeVar
 import h5py
 import numpy as np
 
-from hpcdual.io.files import temporary_name, writing
+from hpcdual.io.files import temporary_name, when_visible, writing
 from hpcdual.parallel.runs import Runs
 from hpcdual.parallel.team import Team
 
 T = TypeVar("T")
 
-_PATIENCE = 90.0  # Seconds. By default NFS remembers for up to a minute that a name was absent.
 _CANNOT_CLAIM = (errno.EOPNOTSUPP, errno.EINVAL, errno.EBADF)  # From file systems without fallocate.
 
 
 def _open_when_visible(path: Path) -> int:
     """Open a file that another host has just made."""
-    deadline, pause = time.monotonic() + _PATIENCE, 0.01
-    while True:
+
+    def attempt() -> int | None:
         try:
             return os.open(path, os.O_WRONLY)
         except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.ESTALE) or time.monotonic() > deadline:
+            if error.errno not in (errno.ENOENT, errno.ESTALE):
                 raise
-        with contextlib.suppress(OSError):
-            os.listdir(path.parent)  # It makes NFS look at the folder again.
-        time.sleep(pause)
-        pause = min(2 * pause, 2.0)
+            return None
+
+    if (descriptor := when_visible(path, attempt)) is None:
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
+    return descriptor
 
 
 def _bytes_of(content: Any) -> memoryview:

@@ -1,142 +1,90 @@
-"""Tables of numbers in text, NumPy and HDF5 files."""
+"""Tables in every format: opening one, finding its columns, and writing CSV."""
 
 import contextlib
 import csv
 import difflib
 import io
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import h5py
 import numpy as np
 
 from hpcdual.errors import InputError
+from hpcdual.geometry.dates import spell_dates
+from hpcdual.geometry.names import same_name
 from hpcdual.io.blocks import TextFile
-from hpcdual.io.delimited import DelimitedTable, Rows
-from hpcdual.io.dialect import same_name
-from hpcdual.io.files import format_bytes
+from hpcdual.io.delimited import DelimitedTable
+from hpcdual.io.readers import arrays, geotiff, las, netcdf, parquet, workbook
+from hpcdual.io.readers.table import Column, ReadOptions, Table, decoding
 from hpcdual.io.shared_file import shared_file
-from hpcdual.io.text import read_range, reading
+from hpcdual.io.text import checked_size, read_range, reading
 from hpcdual.parallel.job import Job
-from hpcdual.parallel.runs import Runs
 from hpcdual.parallel.team import Team
 
-Column = str | int
-
-_MOST_COLUMNS = 10_000  # A wider array is an image or a matrix, not a table.
 _FEW_NUMBERS = 20_000  # Python formats so many faster than Arrow is imported.
 _ROWS_AT_ONCE = 2**18
+_NEGATIVE = re.compile(r"-[\d.,]+([eE][-+]?\d+)?")
+_MAGIC = {
+    "npy": (b"\x93NUMPY",),
+    "las": (b"LASF",),
+    "parquet": (b"PAR1\x15", b"PAR1\x00"),
+    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+    "geotiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "workbook": (b"PK\x03\x04",),
+}
+_OPENERS: dict[str, Callable[[Team, Path, ReadOptions, contextlib.ExitStack], Table]] = {
+    "npy": arrays.open_npy,
+    "hdf5": arrays.open_hdf5,
+    "netcdf": netcdf.open_netcdf,
+    "parquet": parquet.ParquetTable,
+    "las": las.LasTable,
+    "geotiff": geotiff.GeoTiffTable,
+}
 
 
-class Table(Protocol):
-    """What every format provides. The names and the width are the same on all ranks."""
-
-    names: tuple[str, ...] | None
-    width: int
-
-    def read(self, columns: Sequence[int]) -> Rows:
-        """This rank's even run of the rows. Collective: an error is raised on all ranks."""
-
-
-class _ArrayColumn(NamedTuple):
-    """An array on disk, and the field or the index that picks the column, unless it is all of the array."""
-
-    array: Any
-    key: str | int | None
-
-    def read(self, rows: slice) -> np.ndarray:
-        if self.key is None:
-            return np.asarray(self.array[rows])
-        if isinstance(self.key, str) and isinstance(self.array, np.ndarray):
-            return np.asarray(self.array[self.key][rows])
-        return np.asarray(self.array[rows, self.key])
-
-
-class _ArrayTable:
-    def __init__(self, team: Team, path: Path, arrays: dict[str, Any], limit: float) -> None:
-        self._team, self._path, self._limit = team, path, limit
-        self._columns: list[_ArrayColumn] = []
-        names: list[str] = []
-        for name, array in arrays.items():
-            if array.dtype.names and array.ndim == 1:
-                self._columns += [_ArrayColumn(array, field) for field in array.dtype.names]
-                names += array.dtype.names
-            elif array.ndim == 1:
-                self._columns.append(_ArrayColumn(array, None))
-                names.append(name)
-            elif array.ndim == 2 and array.shape[1] <= _MOST_COLUMNS:
-                self._columns += [_ArrayColumn(array, k) for k in range(array.shape[1])]
-                names += [f"{name}[{k}]" for k in range(array.shape[1])]
-        if not self._columns:
-            raise InputError("there is no array of one or two dimensions with rows for the samples")
-        anonymous = len(arrays) == 1 and not self._columns[0].array.dtype.names
-        self.names, self.width = None if anonymous else tuple(names), len(names)
-
-    def read(self, columns: Sequence[int]) -> Rows:
-        chosen = [self._columns[k] for k in columns]
-        if len(lengths := {len(column.array) for column in chosen}) > 1:
-            raise InputError(f"the columns differ in length: {sorted(lengths)}")
-        if 8 * max(lengths) * len(chosen) > self._limit:
-            raise InputError(f"the columns are larger than the limit of {format_bytes(self._limit)}")
-        runs = Runs.even(self._team, max(lengths))
-        with self._team.together(), reading(self._path):
-            parts = [column.read(runs.own) for column in chosen]
-            if any(part.dtype.kind not in "biuf" or part.ndim != 1 for part in parts):
-                raise InputError("the chosen columns must hold real numbers")
-            numbers = np.column_stack(parts).astype(float, copy=False)
-        return Rows(numbers, runs.numbers)
-
-
-def _datasets(file: h5py.File, name: str | None) -> dict[str, Any]:
-    if name and name not in file:
-        raise InputError(f"data.dataset: there is no {name!r}; the file has {', '.join(file)}")
-    item = file[name] if name else file
-    members = {name or "": item} if isinstance(item, h5py.Dataset) else {key: item.get(key) for key in item}
-    return {key: member for key, member in members.items() if isinstance(member, h5py.Dataset)}
-
-
-def _kind(path: Path) -> str:
+def kind_of(path: Path) -> str:
+    """The format of a file, by its content: `text`, `hdf5`, or one of `_MAGIC`."""
     with reading(path):
-        magic = read_range(path, 0, 8) if path.is_file() else b""
-        if magic.startswith(b"\x93NUMPY"):
-            return "npy"
-        return "hdf5" if magic and h5py.is_hdf5(path) else "text"
+        start = read_range(path, 0, 8) if path.is_file() else b""
+        for kind, magic in _MAGIC.items():
+            if start.startswith(magic):
+                return kind
+        if not (start and h5py.is_hdf5(path)):
+            return "text"
+        with decoding(path), h5py.File(path, "r", locking=False) as file:
+            return "netcdf" if netcdf.is_netcdf(file) else "hdf5"
+
+
+def _checked_kind(path: Path, options: ReadOptions) -> str:
+    with reading(path):
+        checked_size(path, options.limit)
+        kind = kind_of(path)
+        if options.classes is not None and kind != "las":
+            raise InputError("data.classes is for LAS and LAZ files, and this is none")
+        if options.sheet is not None and kind != "workbook":
+            raise InputError(f"{options.section}.sheet is for workbooks, and this is none")
+    return kind
 
 
 @contextlib.contextmanager
-def open_table(
-    job: Job,
-    path: Path,
-    *,
-    limit: float,
-    wanted: Sequence[Column] = (),
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    dataset: str | None = None,
-) -> Iterator[Table]:
-    """The kind of file is told by its content. Every `InputError` inside names the file. Collective."""
-    team = job.team
-    kind = team.from_root(lambda: _kind(path))
+def open_table(job: Job, path: Path, **given: Any) -> Iterator[Table]:
+    """With the fields of `ReadOptions`. Every `InputError` inside names the file. Collective."""
+    team, options = job.team, ReadOptions(**given)
+    kind = team.from_root(lambda: _checked_kind(path, options))
     with reading(path), contextlib.ExitStack() as stack:
+        table: Table
         if kind == "text":
-            names = [name for name in wanted if isinstance(name, str)]
-            yield DelimitedTable(job, TextFile(team, path, limit, encoding), names, delimiter, decimal)
-            return
-        with team.together(), reading(path):
-            if kind == "npy":
-                arrays = {"": _load_npy(path)}
-            else:
-                arrays = _datasets(stack.enter_context(h5py.File(path, "r", locking=False)), dataset)
-        yield _ArrayTable(team, path, arrays, limit)
-
-
-def _load_npy(path: Path) -> np.ndarray:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise InputError(f"not a complete array of numbers ({error})") from None
+            table = DelimitedTable(job, TextFile(team, path, options.limit, options.encoding), options)
+        elif kind == "workbook":
+            file = TextFile(team, path, options.limit, None, lambda: workbook.as_text(path, options, stack))
+            table = DelimitedTable(job, file, options._replace(delimiter=workbook.DELIMITER))
+        else:
+            with team.together(), decoding(path):
+                table = _OPENERS[kind](team, path, options, stack)
+        yield table
 
 
 def find_column(table: Table, column: Column, key: str) -> int:
@@ -166,10 +114,25 @@ def as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
 
 
-def format_rows(rows: Sequence[Sequence[Any]]) -> str:
+def _as_csv(rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([as_text(cell) for cell in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
+
+
+def format_rows(rows: Sequence[Sequence[Any]]) -> str:
+    return _as_csv([as_text(cell) for cell in row] for row in rows)
+
+
+def _format_with_text(numbers: np.ndarray, texts: Mapping[int, np.ndarray]) -> Iterator[bytes]:
+    """A negative number among the texts is no formula, and stays as it is."""
+    for start in range(0, len(numbers), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        columns = numbers[rows].T.tolist()
+        for place, column in sorted(texts.items()):
+            cells = spell_dates(column[rows]) if column.dtype.kind == "M" else column[rows]
+            columns.insert(place, [cell if _NEGATIVE.fullmatch(cell) else as_text(cell) for cell in cells])
+        yield _as_csv(zip(*columns, strict=True)).encode()
 
 
 def _format_with_arrow(numbers: np.ndarray) -> Iterator[Any]:
@@ -185,12 +148,21 @@ def _format_with_arrow(numbers: np.ndarray) -> Iterator[Any]:
         yield text.getbuffer()
 
 
-def write_table(team: Team, path: Path, names: Sequence[str], numbers: np.ndarray) -> None:
+def write_table(
+    team: Team,
+    path: Path,
+    names: Sequence[str],
+    numbers: np.ndarray,
+    texts: Mapping[int, np.ndarray] | None = None,
+) -> None:
     """CSV with the shortest digits that read back to the same doubles, from each rank's run of rows.
 
-    The bytes are the same on any number of ranks. Collective.
+    `texts` are further columns of strings or dates, by their place among the `names`. The bytes are the
+    same on any number of ranks. Collective.
     """
-    if team.sum(numbers.size) < _FEW_NUMBERS:
+    if texts:
+        pieces = _format_with_text(numbers, texts)
+    elif team.sum(numbers.size) < _FEW_NUMBERS:
         pieces = iter([format_rows(numbers.tolist()).encode()])
     else:
         pieces = _format_with_arrow(numbers)

@@ -44,6 +44,19 @@ def checked_size(path: Path, limit: float) -> int:
     return size
 
 
+def unpacked_limit(path: Path, limit: float) -> float:
+    """The most bytes that a file of any format may unpack to."""
+    return min(limit, max(_MOST_EXPANSION * checked_size(path, limit), _ANY_EXPANSION_UP_TO))
+
+
+def require_unpacked_size(path: Path, size: float, limit: float) -> None:
+    """For a file that states its `size` before it is unpacked."""
+    if size > (most := unpacked_limit(path, limit)):
+        raise InputError(
+            f"{path} unpacks to {format_bytes(size)}, more than the limit of {format_bytes(most)}"
+        )
+
+
 def read_range(path: Path, start: int, stop: int) -> bytes:
     with open(path, "rb") as file:
         file.seek(start)
@@ -63,7 +76,7 @@ def unpacked_pieces(path: Path, limit: float) -> Iterator[bytes]:
         return
     import lzma
 
-    limit, unpacked = min(limit, max(_MOST_EXPANSION * size, _ANY_EXPANSION_UP_TO)), 0
+    limit, unpacked = unpacked_limit(path, limit), 0
     try:
         with importlib.import_module(module).open(path) as file:
             while piece := file.read(_PIECE):
@@ -81,7 +94,7 @@ def read_unpacked(path: Path, limit: float) -> bytes:
 
 
 def _not_text(path: Path) -> InputError:
-    return InputError(f"{path} is not a text file; save spreadsheets and archives as CSV")
+    return InputError(f"{path} is not a text file; unpack an archive, and save a spreadsheet as xlsx or CSV")
 
 
 def find_encoding(path: Path, start: bytes, given: str | None) -> str | None:

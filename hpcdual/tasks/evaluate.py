@@ -1,17 +1,22 @@
 """Predictions at the points of a table: for `hpcdual evaluate` and for `evaluate.points`."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from hpcdual.config.evaluate import Evaluate
 from hpcdual.errors import InputError
+from hpcdual.geometry.dates import as_dates
+from hpcdual.geometry.points import axis_names
 from hpcdual.io.tables import write_table
 from hpcdual.model.file import load_function
 from hpcdual.model.function import Function, predict, predict_gradient
 from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.parallel.job import Job
-from hpcdual.tasks.inputs import axis_names, read_targets, value_names
+from hpcdual.tasks.inputs import value_names
+from hpcdual.tasks.targets import Axes, Targets, read_target_table
 
 
 def _names(function: Function) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -22,7 +27,7 @@ def _names(function: Function) -> tuple[tuple[str, ...], tuple[str, ...]]:
 def write_predictions(
     job: Job,
     function: Function,
-    points: np.ndarray,
+    points: np.ndarray | Targets,
     path: Path,
     *,
     tolerance: float | None = None,
@@ -31,7 +36,10 @@ def write_predictions(
 ) -> None:
     """Collective, with this rank's run of the points."""
     axes, columns = _names(function)
-    names, parts = [*axes, *columns], [points, predict(job, function, points, tolerance)]
+    targets = points if isinstance(points, Targets) else Targets.plain(points, axes)
+    points, dates = targets.points, function.column_facts.get("dates", ())
+    names = [*targets.shown_names, *columns]
+    parts = [np.delete(targets.shown, dates, axis=1), predict(job, function, points, tolerance)]
     if uncertainty:
         names += [f"{name}_std" for name in columns]
         parts.append(uncertainty(job, points))
@@ -39,7 +47,16 @@ def write_predictions(
         names += [f"d_{name}_d_{axis}" for name in columns for axis in axes]
         slopes = predict_gradient(job, function, points, tolerance)
         parts.append(slopes.reshape(len(points), len(columns) * len(axes)))
-    write_table(job.team, path, names, np.hstack(parts))
+    kept_names = [f"{name}_given" if name in names else name for name in targets.kept_names]
+    texts = dict(enumerate(targets.kept.T))
+    texts |= {len(kept_names) + axis: as_dates(targets.shown[:, axis]) for axis in dates}
+    write_table(job.team, path, kept_names + names, np.hstack(parts), texts)
+
+
+def axes_of(function: Function) -> Axes:
+    positions: Sequence[int] = function.info.get("coordinate_columns", range(function.dim))
+    names = _names(function)[0]
+    return Axes(names, positions, function.geographic, function.crs, function.column_facts, function.points)
 
 
 def _check_output(arguments: argparse.Namespace) -> None:
@@ -55,10 +72,8 @@ def run_evaluate(job: Job, arguments: argparse.Namespace) -> None:
         job.team.on_root(lambda: _check_output(arguments))
         function = load_function(job.team, arguments.model)
         given = [int(column) if column.isdecimal() else column for column in arguments.coordinates or ()]
-        positions = function.info.get("coordinate_columns", range(function.dim))
-        points = read_targets(job, arguments.points, _names(function)[0], positions, given)
-        with job.team.together():
-            function.positions(points)  # It refuses what is no longitude and latitude.
+        wanted = Evaluate(points=arguments.points, coordinates=tuple(given) or None)
+        points = read_target_table(job, wanted, axes_of(function))
     if not function.info["converged"]:
         job.warn(
             f"this model did not converge: its verified residual is {function.info['verified_residual']:.1e}"

@@ -12,7 +12,6 @@ from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.validation import assign_folds
 from hpcdual.geometry.grid import Grid
-from hpcdual.geometry.sphere import to_space
 from hpcdual.io.identity import Identity, Spread
 from hpcdual.model.file import save_function
 from hpcdual.model.function import Function
@@ -23,10 +22,11 @@ from hpcdual.tasks import common
 from hpcdual.tasks.checks import draw, validate
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
-from hpcdual.tasks.inputs import read_samples, read_targets
-from hpcdual.tasks.output import holding
+from hpcdual.tasks.inputs import Source, read_samples
+from hpcdual.tasks.output import holding, is_of_first_version
 from hpcdual.tasks.parameters import choose_parameters, describe_recipe, make_recipe, resolved_config
 from hpcdual.tasks.request import Request
+from hpcdual.tasks.targets import Targets, read_target_table
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Inputs:
 
     samples: Samples
     recipe: Recipe
-    columns: list[int]
-    targets: np.ndarray | None
+    source: Source
+    targets: Targets | None
     grid: Grid | None
     folds: dict[str, np.ndarray]
     identity: Identity
@@ -51,17 +51,32 @@ def _read_grid(job: Job, config: Config, samples: Samples) -> Grid | None:
     return grid
 
 
+def _counts_on_order(job: Job, config: Config) -> bool:
+    """Whether settings for each axis, or the work in the folder, rely on the order of the file's columns."""
+    kernel, wanted = config.kernel, config.evaluate
+    by_axis = (kernel.length_scale, wanted.grid, wanted.bounds)
+    if kernel.rotation is not None or any(isinstance(setting, tuple) for setting in by_axis):
+        return True
+    return job.team.from_root(lambda: is_of_first_version(config.output))
+
+
+def _settled(config: Config, inputs: Inputs) -> Config:
+    """With what the files decided, so that the config repeats the run whatever else is then filled in."""
+    changes: dict[str, Any] = {"data": config.data.model_copy(update=inputs.source.settled)}
+    if inputs.targets and inputs.targets.columns and "coordinates" in inputs.source.settled:
+        changes["evaluate"] = config.evaluate.model_copy(update={"coordinates": inputs.targets.columns})
+    return config.model_copy(update=changes)
+
+
 def read_inputs(job: Job, config: Config) -> Inputs:
     team, wanted, targets = job.team, config.evaluate, None
-    samples, columns = read_samples(job, config.data)
+    samples, source = read_samples(job, config.data, keep_order=_counts_on_order(job, config))
     samples = samples.cleaned(job)
     recipe = make_recipe(config, int(team.sum(len(samples))))
     samples = prepare(job, samples, recipe)
+    source = source._replace(axes=replace(source.axes, sites=samples.points))
     if wanted.points:
-        targets = read_targets(job, wanted.points, samples.coordinate_names, columns, wanted.coordinates)
-        if samples.geographic:
-            with team.together():
-                to_space(targets)  # It refuses what is no longitude and latitude.
+        targets = read_target_table(job, wanted, source.axes, date_format=config.data.date_format)
     grid = _read_grid(job, config, samples)
     wanted.check_complete()
     folds: dict[str, np.ndarray] = {}
@@ -72,17 +87,18 @@ def read_inputs(job: Job, config: Config) -> Inputs:
             )
     points, values, noise, spread_targets = (
         None if array is None else Spread(array)
-        for array in (samples.points, samples.values, samples.noise, targets)
+        for array in (samples.points, samples.values, samples.noise, targets.points if targets else None)
     )
     names = samples.coordinate_names, samples.value_names, samples.geographic
     identity = Identity(team, points, values, noise, names, spread_targets)
-    return Inputs(samples, recipe, columns, targets, grid, folds, identity)
+    return Inputs(samples, recipe, source, targets, grid, folds, identity)
 
 
 def run_fit(job: Job, request: Request) -> None:
     config = request.config
     with job.stage("read"):
         inputs = read_inputs(job, config)
+        config, axes = _settled(config, inputs), inputs.source.axes
         run = common.Run(job, request, inputs.identity)
         if not check_or_show(job, request, run.output, inputs.samples, inputs.recipe, inputs.grid):
             return
@@ -91,12 +107,14 @@ def run_fit(job: Job, request: Request) -> None:
         function = common.fit_and_keep(job, config, inputs.samples, recipe)
         config = resolved_config(config, recipe, function.info)
         results = function.info | describe_recipe(config) | ({"selection": selection} if selection else {})
+        results |= {"crs": axes.crs} if axes.crs else {}
         run.begin_results(config)
         if message := failure(function.info, recipe.methods):
             common.conclude(job, config, results | {"error": message}, [])
             raise ConvergenceError(message)
         with job.stage("save"):
-            function = replace(function, info=function.info | {"coordinate_columns": inputs.columns})
+            info = function.info | {"coordinate_columns": list(axes.positions)}
+            function = replace(function, info=info, crs=axes.crs, column_facts=dict(axes.facts))
             save_function(job.team, function, config.output / "model.h5")
             results["signal_variance"] = function.variance
         stored = _evaluate(job, config, function, inputs, run.identity, results)

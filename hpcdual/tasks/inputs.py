@@ -2,21 +2,30 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcdual.config.data import Data, Uniform
+from hpcdual.config.evaluate import Evaluate
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError
-from hpcdual.fitting.samples import Samples, list_rows
-from hpcdual.io.dialect import same_name
+from hpcdual.fitting.samples import Samples
+from hpcdual.geometry import sphere
+from hpcdual.geometry.crs import crs_name, is_geographic, settle_crs
+from hpcdual.geometry.grid import Grid
+from hpcdual.geometry.names import horizontal_pair, is_in_degrees, role
+from hpcdual.geometry.points import axis_names
 from hpcdual.io.files import format_bytes
 from hpcdual.io.identity import Identity
-from hpcdual.io.tables import Column, Table, find_column, open_table
+from hpcdual.io.readers.table import Column, Table
+from hpcdual.io.tables import open_table
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Runs
 from hpcdual.parallel.team import Team
+from hpcdual.tasks.columns import Choice, choose_columns, describe, doubts
+from hpcdual.tasks.rows import size_limit, with_position
+from hpcdual.tasks.targets import Axes, read_target_table
 
 # Keys that change how a run goes but not what it computes, and files, which count by their content.
 _INCIDENTAL = (
@@ -27,45 +36,23 @@ _INCIDENTAL = (
     "report",
     "evaluate.points",
     "evaluate.coordinates",
+    "evaluate.sheet",
+    "evaluate.crs",
+    "evaluate.keep",
 )
 
 
-def size_limit(job: Job) -> float:
-    """A third of the memory of the job's hosts, in bytes. Collective."""
-    return float(job.team.sum(job.resources.host_memory / job.resources.ranks_on_host)) / 3
+class Source(NamedTuple):
+    """What the file tells beside the samples. `settled` has the keys of `data` that were decided by it."""
 
-
-def axis_names(dim: int) -> tuple[str, ...]:
-    return ("x", "y", "z")[:dim] if dim <= 3 else tuple(f"x{k}" for k in range(dim))
+    axes: Axes
+    settled: dict[str, Any]
+    grid: Grid | None = None  # A raster's own.
+    share: float = 1.0  # Of its rows, for a glance.
 
 
 def value_names(count: int) -> tuple[str, ...]:
     return ("value",) if count == 1 else tuple(f"value{k}" for k in range(count))
-
-
-def _require_finite(team: Team, points: np.ndarray, rows: np.ndarray) -> None:
-    if team.any(not np.isfinite(points).all()):
-        bad = list_rows(team, rows[~np.isfinite(points).all(axis=1)])
-        raise InputError(f"row {bad} has a coordinate that is missing or not finite; correct or remove it")
-
-
-def _sample_columns(table: Table, data: Data) -> tuple[list[int], list[int], list[int]]:
-    """Unless named, the last column is the value and the others are the coordinates."""
-    coordinates = [find_column(table, column, "data.coordinates") for column in data.coordinates or ()]
-    values = [find_column(table, column, "data.values") for column in data.values or ()]
-    noise = [] if data.noise is None else [find_column(table, data.noise, "data.noise")]
-    rest = [k for k in range(table.width) if k not in coordinates + values + noise]
-    rest = [k for k in rest if table.names is None or table.names[k]]
-    if not values and (len(rest) == 1 or not coordinates):
-        values = [rest.pop()] if rest else []
-    if not coordinates and len(rest) <= 3:
-        coordinates = rest
-    if not coordinates or not values:
-        found = list(table.names[:30]) if table.names else f"0 to {table.width - 1}"
-        raise InputError(f"name the columns in data.coordinates and data.values; the file has {found}")
-    if len(set(coordinates)) < len(coordinates) or len(set(values)) < len(values):
-        raise InputError("a column is named twice in data.coordinates or in data.values")
-    return coordinates, values, noise
 
 
 def _uniform_points(uniform: Uniform, runs: Runs) -> np.ndarray:
@@ -103,61 +90,140 @@ def _uniform_samples(job: Job, uniform: Uniform, names: tuple[str, ...]) -> Samp
     )
 
 
-def read_samples(job: Job, data: Data) -> tuple[Samples, list[int]]:
-    """This rank's even run of the samples, and the positions of their coordinate columns. Collective."""
+def _is_marker(numbers: np.ndarray, markers: Sequence[float]) -> np.ndarray:
+    with np.errstate(over="ignore"):  # The file may hold a marker in single precision.
+        return np.isin(numbers, [*markers, *np.array(markers, np.float32)])
+
+
+def _blank_markers(team: Team, points: np.ndarray, markers: Sequence[float]) -> None:
+    """A marker among the coordinates is one only if it lies more than their range beyond the others."""
+    for axis in points.T:
+        is_marker = _is_marker(axis, markers)
+        (low,), (high,) = team.bounding_box(axis[np.isfinite(axis) & ~is_marker, None])
+        if low < high:
+            axis[is_marker & ((axis < 2 * low - high) | (axis > 2 * high - low))] = np.nan
+
+
+def _choose(job: Job, table: Table, data: Data, crs: str | None, keep_order: bool) -> tuple[Choice, bool]:
+    """The columns, and whether they are geographic: as the config says, or else as the CRS does."""
+    in_degrees = crs is not None and is_geographic(crs)
+    if data.geographic and crs and not in_degrees:
+        raise InputError(
+            f"data.geographic is for longitude and latitude, but the CRS {crs_name(crs)} is projected; "
+            "remove the key, or correct data.crs"
+        )
+    choice = choose_columns(table, data, data.geographic or in_degrees, keep_order)
+    is_plane = len(choice.coordinates) == 2 and all(table.kinds[k] != "date" for k in choice.coordinates)
+    if in_degrees and is_plane and "geographic" not in data.model_fields_set:
+        data = data.model_copy(update={"geographic": True})
+        choice = choose_columns(table, data, True)
+    job.reporter.say(f"{data.file}: {describe(table, choice)}")
+    if crs:
+        job.reporter.say(f"the CRS is {crs_name(crs)}{'; distances are in km' if data.geographic else ''}")
+    for doubt in doubts(table, choice, data):
+        job.warn(f"{data.file}: {doubt}")
+    return choice, data.geographic
+
+
+def _warn_of_misread_axes(job: Job, samples: Samples, axes: Axes) -> None:
+    team, names, points = job.team, samples.coordinate_names, samples.points
+    for axis, (name, column) in enumerate(zip(names, points.T, strict=True)):
+        if role(name) == "time" and axis not in axes.dates:
+            year, month, day = column // 10_000, column // 100 % 100, column % 100
+            is_date = (abs(year - 2000) < 200) & (month >= 1) & (month <= 12) & np.isin(day, range(1, 32))
+            if not team.any(not is_date.all()):
+                job.warn(
+                    f"column {name!r} is read as plain numbers; for dates, set data.date_format: '%Y%m%d'"
+                )
+    pair = horizontal_pair(names)
+    if axes.geographic or pair is None or not is_in_degrees(names[pair[0]]):
+        return
+    low, high = team.bounding_box(points[:, pair])
+    if max(-low[1], high[1]) > 90:
+        return
+    if axes.crs and not is_geographic(axes.crs):
+        job.warn(
+            f"{names[pair[0]]!r} seems to be in degrees, but {crs_name(axes.crs)} is not; correct data.crs"
+        )
+    elif sphere.survey_box(team, points[:, pair]).high[0] != high[0]:
+        job.warn(
+            "the longitudes jump by 360° within the survey, and are taken as plain numbers; set "
+            "data.geographic: true"
+        )
+
+
+def _source(table: Table, data: Data, choice: Choice, samples: Samples, crs: str | None) -> Source:
+    facts: dict[str, Any] = {}
+    settled: dict[str, Any] = {"geographic": samples.geographic}
+    if dates := [axis for axis, k in enumerate(choice.coordinates) if table.kinds[k] == "date"]:
+        facts["dates"] = dates
+    if choice.is_reordered:
+        settled["coordinates"] = samples.coordinate_names
+        if not data.coordinates:
+            facts["reordered"] = True
+    axes = Axes(samples.coordinate_names, choice.coordinates, samples.geographic, crs, facts, samples.points)
+    grid = table.grid if tuple(choice.coordinates) == table.own_coordinates else None
+    return Source(axes, settled, grid, table.share)
+
+
+def read_samples(
+    job: Job, data: Data, *, keep_order: bool = False, glance: bool = False
+) -> tuple[Samples, Source]:
+    """This rank's even run of the samples. Collective.
+
+    With `keep_order`, axes in the plane have the order of the file. With `glance`, the first rows may do.
+    """
     if data.uniform:
-        names = tuple(map(str, data.values or ("ones",)))
-        return _uniform_samples(job, data.uniform, names), list(range(data.uniform.dim))
+        samples = _uniform_samples(job, data.uniform, tuple(map(str, data.values or ("ones",))))
+        return samples, Source(
+            Axes(samples.coordinate_names, range(data.uniform.dim), sites=samples.points), {}
+        )
     assert data.file is not None
     wanted = [*(data.coordinates or ()), *(data.values or ())]
-    options = data.model_dump(include={"delimiter", "decimal", "encoding", "dataset"})
-    with open_table(job, data.file, limit=size_limit(job), wanted=wanted, **options) as table:
+    with open_table(
+        job, data.file, limit=size_limit(job), wanted=wanted, glance=glance, **data.reading
+    ) as table:
         if not table.width:
             raise InputError("the file holds no data")
-        coordinates, values, noise = _sample_columns(table, data)
-        numbers, rows = table.read(coordinates + values + noise)
+        crs = settle_crs(data.crs, table.crs, job.warn)
+        choice, geographic = _choose(job, table, data, crs, keep_order)
+        numbers, rows = table.read(choice.all)
         if not job.team.any(len(rows)):
             raise InputError("the file holds no data")
-        points, measured = np.split(numbers, [len(coordinates)], axis=1)
-        _require_finite(job.team, points, rows)
-    for marker in data.no_data or ():
-        with np.errstate(over="ignore"):  # The file may hold the marker in single precision.
-            measured[(measured == marker) | (measured == float(np.float32(marker)))] = np.nan
-    labels: dict[str, Any] = {
-        "coordinate_names": tuple(table.names[k] for k in coordinates)
-        if table.names
-        else axis_names(len(coordinates)),
-        "value_names": tuple(table.names[k] for k in values) if table.names else value_names(len(values)),
-        "noise": measured[:, -1].copy() if noise else None,
-        "geographic": data.geographic,
-    }
-    return Samples(
-        points.copy(), measured[:, : len(values)].copy(), rows, str(data.file), **labels
-    ), coordinates
+    for remark in table.remarks:
+        if not (data.crs and "data.crs" in remark):
+            job.warn(f"{data.file}: {remark}")
+    points, measured = np.split(numbers, [len(choice.coordinates)], axis=1)
+    if data.no_data:
+        measured[_is_marker(measured, data.no_data)] = np.nan
+        _blank_markers(job.team, points, data.no_data)
+    names = table.names
+    samples = Samples(
+        points.copy(),
+        measured[:, : len(choice.values)].copy(),
+        rows,
+        str(data.file),
+        noise=measured[:, -1].copy() if choice.noise else None,
+        coordinate_names=tuple(names[k] for k in choice.coordinates)
+        if names
+        else axis_names(points.shape[1]),
+        value_names=tuple(names[k] for k in choice.values) if names else value_names(len(choice.values)),
+        geographic=geographic,
+    )
+    usable = with_position(job, samples.source, points, rows)
+    if job.team.any(not usable.all()):
+        samples = samples.take(usable).evenly(job)
+    source = _source(table, data, choice, samples, crs)
+    _warn_of_misread_axes(job, samples, source.axes)
+    return samples, source
 
 
 def read_targets(
     job: Job, path: Path, names: Sequence[str], positions: Sequence[int], given: Sequence[Column] | None
 ) -> np.ndarray:
-    """This rank's even run of the targets. Collective.
-
-    The columns are those `given`, else those with the data's names, else all, else those at its positions.
-    """
-    with open_table(job, path, limit=size_limit(job), wanted=given or names) as table:
-        if not table.width:
-            return np.empty((0, len(names)))
-        header = set(map(same_name, table.names or ()))
-        if given:
-            columns = list(given)
-        elif header & set(map(same_name, names)) or (header and tuple(names) != axis_names(len(names))):
-            columns = list(names)
-        else:
-            columns = list(range(len(names)) if table.width == len(names) else positions)
-        if len(columns) != len(names):
-            raise InputError(f"evaluate.coordinates: {len(names)} columns are needed, not {len(columns)}")
-        points, rows = table.read([find_column(table, column, "evaluate.coordinates") for column in columns])
-        _require_finite(job.team, points, rows)
-    return points
+    """This rank's even run of targets on plain axes with these names. Collective."""
+    wanted = Evaluate(points=path, coordinates=tuple(given) if given else None)
+    return read_target_table(job, wanted, Axes(tuple(names), positions)).points
 
 
 def run_identity(team: Team, config: Config, data: Identity) -> Identity:

@@ -32,6 +32,10 @@ _RESULTS = (
     "grid.xdmf",
     "surface.ply",
     "surface_level_*.ply",
+    "surface.stl",
+    "surface_level_*.stl",
+    "surface.obj",
+    "surface_level_*.obj",
     "surface.png",
     "results.csv",
     "study_*.png",
@@ -52,6 +56,10 @@ def _read_marker(folder: Path) -> dict[str, Any]:
 
 def _names(marker: dict[str, Any]) -> tuple[str | None, ...]:
     return *marker.get("results", ()), marker.get("pending")
+
+
+def is_of_first_version(folder: Path) -> bool:
+    return _read_marker(folder).get("format_version") == 1
 
 
 def run_name(team: Team, folder: Path, identity: Identity) -> str:

@@ -22,10 +22,11 @@ from hpcdual.parallel.team import Team
 from hpcdual.system import memory
 from hpcdual.tasks.allocation import Allocation
 from hpcdual.tasks.common import make_grid
-from hpcdual.tasks.inputs import read_samples, read_targets
+from hpcdual.tasks.inputs import Source, read_samples
 from hpcdual.tasks.output import Output
 from hpcdual.tasks.parameters import make_recipe
 from hpcdual.tasks.request import Request
+from hpcdual.tasks.targets import Axes, read_target_table
 
 _UNLIMITED = 2**62  # Bytes.
 _BENEFIT_OF_DOUBT = 0.8  # Of an estimated number of rows: the first lines may be shorter than the others.
@@ -50,10 +51,10 @@ _REPEATED = (
 
 @dataclass(frozen=True)
 class Glance:
-    """The first samples, the positions of their coordinate columns, and a low estimate of all rows."""
+    """The first samples, what else the file tells, and a low estimate of all rows."""
 
     samples: Samples
-    columns: list[int]
+    source: Source
     rows: int
 
     @property
@@ -67,17 +68,24 @@ def _glance(job: Job, data: Data) -> Glance:
         return Glance(*read_samples(job, one_site), uniform.n)
     assert data.file is not None
     with head_of(data.file, data.dataset) as head:
-        samples, columns = read_samples(job, data.model_copy(update={"file": head.path}))
-        if head.share == 1:
-            return Glance(samples, columns, len(samples.cleaned(job)))
+        first_rows = data.model_copy(update={"file": head.path})
+        samples, source = read_samples(job, first_rows, glance=head.path == data.file)
+        share = head.share * source.share
+        if share == 1:
+            return Glance(samples, source, len(samples.cleaned(job)))
     usable = np.count_nonzero(~np.isnan(samples.values).any(axis=1))
-    return Glance(samples, columns, max(int(_BENEFIT_OF_DOUBT * usable / head.share), 1))
+    if head.path == data.file and (data.classes or source.grid):  # Classes and gaps are not spread evenly.
+        share = 1
+    return Glance(samples, source, max(int(_BENEFIT_OF_DOUBT * usable / share), 1))
 
 
-def _check_targets(job: Job, config: Config, names: tuple[str, ...], columns: list[int]) -> None:
-    if config.evaluate.points:
-        with head_of(config.evaluate.points) as head:
-            read_targets(job, head.path, names, columns, config.evaluate.coordinates)
+def _check_targets(job: Job, config: Config, axes: Axes) -> None:
+    """The box of the first sites says nothing about them."""
+    if path := config.evaluate.points:
+        with head_of(path) as head:
+            wanted = config.evaluate.model_copy(update={"points": head.path})
+            options = {"date_format": config.data.date_format, "glance": head.path == path}
+            read_target_table(job, wanted, replace(axes, sites=None), **options)
 
 
 def _check_memory(config: Config, allocation: Allocation, glance: Glance) -> None:
@@ -101,7 +109,7 @@ def _check_fit(job: Job, config: Config, allocation: Allocation) -> None:
     glance, wanted = _glance(job, config.data), config.evaluate
     # Without λ = 0, repeated sites are not looked for.
     prepare(job, glance.samples, replace(make_recipe(config, glance.rows), regularization=None))
-    _check_targets(job, config, glance.samples.coordinate_names, glance.columns)
+    _check_targets(job, config, glance.source.axes)
     if wanted.grid:
         axes = glance.samples.points.shape[1]
         make_grid(config, np.zeros(axes), np.ones(axes), wanted.grid)
@@ -117,7 +125,7 @@ def _check_surface(job: Job, config: Config) -> None:
         checked_size(config.data.file, np.inf)
     assert config.evaluate.grid is not None
     make_grid(config, np.zeros(3), np.ones(3), config.evaluate.grid)
-    _check_targets(job, config, ("x", "y", "z"), [0, 1, 2])
+    _check_targets(job, config, Axes(("x", "y", "z"), range(3)))
 
 
 def _check_study(job: Job, config: Config) -> None:
