@@ -34,7 +34,9 @@ _SPELLINGS = [
     )
 ]
 # Dates with a year of two digits, and times of day: they have no meaning without a format.
-_INCOMPLETE = re.compile(r"\d\d?([-/.])\w{1,3}\1\d\d( [\d:]+( ?[APap][Mm])?)?|\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[APap][Mm])?")
+_INCOMPLETE = re.compile(
+    r"\d\d?([-/.])\w{1,3}\1\d\d( [\d:]+( ?[APap][Mm])?)?|\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[APap][Mm])?"
+)
 
 
 def as_days(dates: np.ndarray) -> np.ndarray:

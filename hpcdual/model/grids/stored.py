@@ -11,13 +11,11 @@ import numpy as np
 from hpcdual.geometry.grid import Grid, Tile
 from hpcdual.io.identity import Identity, Spread
 from hpcdual.io.pieces import read_expected, read_piece, write_piece
-from hpcdual.kernels.families import profile_of
-from hpcdual.model.function import Function
+from hpcdual.model.function import Function, evaluate_directly
 from hpcdual.model.grids.coverage import Coverage
 from hpcdual.model.grids.dealing import Dealing, deal_tiles
 from hpcdual.model.grids.values import TILE_EDGES, GridValues
 from hpcdual.model.uncertainty import Uncertainty
-from hpcdual.operators.sums import field_directly
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Runs
 
@@ -168,8 +166,7 @@ class StoredGrid:
         points, found = np.split(
             table[runs.numbers % -(-runs.n // (2 * _PROBES)) == 0], [function.dim], axis=1
         )
-        exact = field_directly(job, profile_of(function.kernel), function.sources(), function.scaled(points))
-        exact += function.trend_at(points)
+        exact = evaluate_directly(job, function, points)
         rounding = 1e-14 * team.max(np.abs(exact).max(axis=1, initial=0))
         errors = team.norm(exact - found.T) / np.sqrt(team.sum(len(points)))
         error = float(np.max(errors / np.maximum(function.spread, np.maximum(rounding / tolerance, 1e-300))))

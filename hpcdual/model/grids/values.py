@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcdual.geometry.grid import Grid, Tile, tensor_points
 from hpcdual.geometry.points import bounding_box
-from hpcdual.kernels.families import metric_of, profile_of
+from hpcdual.kernels.families import metric_of, radial_profile
 from hpcdual.model.function import Function
 from hpcdual.model.grids.dealing import deal_tiles
 from hpcdual.operators.field import Division, Field
@@ -19,14 +19,14 @@ _FEW_SITES = 40  # Fewer than an expansion has nodes.
 _MOST_SHARED_SITES = 2**17  # For direct sums, every rank gets all.
 
 
-class GridValues:
-    """Making it is collective, with the `parts` that this rank will ask for; calling it is not."""
+class _TermValues:
+    """Σ α_j K(x, x_j) for a function of one radial term."""
 
     def __init__(
         self, job: Job, function: Function, grid: Grid, parts: Sequence[Tile], tolerance: float | None
     ) -> None:
         team, self._function, self._axes = job.team, function, grid.axes
-        self._profile, sources = profile_of(function.kernel), function.sources()
+        self._profile, sources = radial_profile(function.kernel), function.sources()
         n, dim = int(team.sum(len(function.points))), len(sources.points)
         accuracy = function.field_tolerance(team, tolerance)
         self._field: Field | None = None
@@ -55,14 +55,10 @@ class GridValues:
         low, high = bounding_box(self._function.scaled(corners.T).T)
         return low - margin * (high - low).max(), high + margin * (high - low).max()
 
-    def points(self, part: Tile) -> np.ndarray:
-        """Shape (m, d), with the last axis running fastest."""
-        return tensor_points(part.cut(self._axes)).T
-
-    def _kernel_part(self, part: Tile) -> np.ndarray:
+    def __call__(self, part: Tile) -> np.ndarray:
         if self._field and self._scaled_axes:
             return self._field.on_grid(part.cut(self._scaled_axes)).reshape(len(self._function.spread), -1)
-        scaled = self._function.scaled(self.points(part))
+        scaled = self._function.scaled(tensor_points(part.cut(self._axes)).T)
         if self._field is None:
             return self._profile.sum(scaled, *self._sources)
         order, values = (
@@ -72,11 +68,31 @@ class GridValues:
         values[:, order] = self._field.at_points(np.take(scaled, order, axis=1))
         return values
 
+
+class GridValues:
+    """Making it is collective, with the `parts` that this rank will ask for; calling it is not."""
+
+    def __init__(
+        self, job: Job, function: Function, grid: Grid, parts: Sequence[Tile], tolerance: float | None
+    ) -> None:
+        self._function, self._axes = function, grid.axes
+        self._constants, terms = function.by_term(job.team)
+        self._terms = [(columns, _TermValues(job, term, grid, parts, tolerance)) for columns, term in terms]
+
+    def points(self, part: Tile) -> np.ndarray:
+        """Shape (m, d), with the last axis running fastest."""
+        return tensor_points(part.cut(self._axes)).T
+
     def __call__(self, part: Tile) -> np.ndarray:
         """Shape (c, *part.shape)."""
         function = self._function
         points = self.points(part) if function.trend.degree > 0 else np.zeros((1, function.dim))
-        return (self._kernel_part(part) + function.trend_at(points)).reshape(-1, *part.shape)
+        values = np.empty((len(function.spread), np.prod(part.shape)))
+        values[:] = function.trend_at(points) + self._constants
+        for columns, term in self._terms:
+            for column, addition in zip(columns, term(part), strict=True):
+                values[column] += addition
+        return values.reshape(-1, *part.shape)
 
 
 def grid_parts(job: Job, function: Function, grid: Grid, tolerance: float) -> list[tuple[Tile, np.ndarray]]:
