@@ -10,7 +10,6 @@ from support import launch, real_data, uniform
 
 import hpcdual
 from hpcdual.geometry.grid import Grid
-from hpcdual.io.meshes import read_scan
 from hpcdual.model.grids.values import TILE_EDGES
 from hpcdual.surface.levels import LevelSets
 from hpcdual.surface.mesh import Mesh, repaired
@@ -56,41 +55,14 @@ def test_surfaces_converge_as_the_sampling_is_refined(project, shape):
     assert mesh.volume == pytest.approx(4 / 3 * np.pi if shape == "sphere" else 2 * np.pi**2 * 0.16, rel=0.03)
 
 
-@pytest.mark.parametrize("kind", ["ply", "ascii.ply", "obj", "stl", "off", "STL"])
-def test_mesh_formats(job, tmp_path, kind):
-    BALL.export(
-        tmp_path / f"ball.{kind}", kind.lower()[-3:], **({"encoding": "ascii"} if "ascii" in kind else {})
-    )
-    scan = read_scan(job, tmp_path / f"ball.{kind}", 1e9)
-    mesh = repaired(Mesh(scan.vertices, scan.faces))
-    assert mesh.is_watertight
-    assert (len(mesh.vertices), mesh.volume) == (642, pytest.approx(BALL.volume, rel=1e-5))
-
-
-@pytest.mark.parametrize("binary", [False, True])
-def test_ply_with_triangle_strips(job, tmp_path, binary):
-    corners, strips = (
-        np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], "<f4"),
-        np.array([9, 0, 2, 1, 3, -1, 1, 3, 0, 2], "<i4"),
-    )
-    header = f"ply\nformat {'binary_little_endian' if binary else 'ascii'} 1.0\n"
-    header += "element vertex 4\nproperty float x\nproperty float y\n"
-    header += "property float z\nelement tristrips 1\nproperty list int int vertex_indices\nend_header\n"
-    text = "".join(" ".join(map(str, row)) + "\n" for row in (*corners, strips))
-    (tmp_path / "strips.ply").write_bytes(
-        header.encode() + (corners.tobytes() + strips.tobytes() if binary else text.encode())
-    )
-    scan = read_scan(job, tmp_path / "strips.ply", 1e9)
-    mesh = repaired(Mesh(scan.vertices, scan.faces))
-    assert (len(mesh.faces), mesh.volume) == (4, pytest.approx(1 / 6))
-
-
 @pytest.mark.parametrize("flipped", [0, 0.5, 1])
 def test_signs_survive_holes_mixed_winding_and_litter(flipped):
     faces = BALL.faces[BALL.triangles_center[:, 2] < 0.93]
     faces = np.where(uniform(len(faces), 1) < flipped, faces[:, ::-1], faces)
     vertices = np.vstack([BALL.vertices, BALL.vertices + [3, 0, 0], [[50, 50, 50]]])
-    mesh = repaired(Mesh(vertices, np.vstack([faces, BALL.faces[:, ::-1] + 642, [[1, 1, 2]], faces[:3]])))
+    mesh = repaired(
+        Mesh(vertices, np.vstack([faces, BALL.faces[:, ::-1] + 642, [[1, 1, 2]], faces[:3]]))
+    ).mesh
     probes = np.array([[0, 0, 0], [0, 0, 0.7], [3, 0, 0], [0, 0, 1.3], [1.5, 0, 0]])
     assert np.sign(mesh.signed_distance(probes)).tolist() == [-1, -1, -1, 1, 1]
     assert np.abs(mesh.vertices).max() < 5
@@ -101,7 +73,7 @@ def test_a_cavity_stays_empty():
         Mesh(
             np.vstack([BALL.vertices, BALL.vertices / 2]), np.vstack([BALL.faces, BALL.faces[:, ::-1] + 642])
         )
-    )
+    ).mesh
     assert np.sign(mesh.signed_distance(np.array([[0, 0, 0], [0.75, 0, 0]]))).tolist() == [1, -1]
 
 
@@ -114,25 +86,7 @@ def test_a_point_cloud_in_survey_coordinates(project):
     mesh.vertices -= centre
     assert_closed(mesh)
     np.testing.assert_allclose(np.linalg.norm(mesh.vertices, axis=1), 20, rtol=0.02)
-    assert "left out 5 points" in project.messages
-
-
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        ("bare.xyz", "missing normal"),
-        ("bare.ply", "missing normal"),
-        ("cut.ply", "PLY"),
-        ("text.stl", "no faces"),
-    ],
-)
-def test_unusable_scans_are_refused(project, name, message):
-    np.savetxt(project.folder / "bare.xyz", BALL.vertices)
-    trimesh.PointCloud(BALL.vertices).export(project.folder / "bare.ply")
-    (project.folder / "cut.ply").write_bytes(BALL.export(file_type="ply")[:9000])
-    (project.folder / "text.stl").write_text("hello")
-    reconstruct(project, {"file": name}, status=2)
-    assert message in project.messages
+    assert "estimated the normals of 5 points" in project.messages
 
 
 def test_levels_units_and_a_surface_that_touches_the_box(project):
@@ -186,12 +140,21 @@ def test_ranks_share_out_the_levels_and_draw_one_picture(project):
     assert done.returncode == 0, done.stderr
     assert len(alone) == 4
     for record, expected in zip(project.summary["level_sets"], alone, strict=True):
-        assert record == expected | {"volume": pytest.approx(expected["volume"], rel=1e-6)}
+        assert record == expected | {
+            key: pytest.approx(expected[key], rel=1e-6) for key in ("volume", "area")
+        }
     assert np.abs(imread(project.output / "surface.png") - picture).mean() < 1e-4
 
 
-def test_ranks_make_the_samples_and_the_files_of_one_process(tmp_path):
-    done = launch(3, Path(__file__).with_name("ranks_surfaces.py"), tmp_path)
+@pytest.mark.parametrize(
+    "checks",
+    [
+        "level_sets leaks samples large_meshes skipped_tiles",
+        pytest.param("trimmed_files raw_scans", marks=pytest.mark.thorough),
+    ],
+)
+def test_ranks_make_the_samples_and_the_files_of_one_process(tmp_path, checks):
+    done = launch(3, Path(__file__).with_name("ranks_surfaces.py"), tmp_path, *checks.split())
     assert done.returncode == 0, done.stderr
 
 

@@ -1,17 +1,27 @@
 """The section `surface`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from hpcdual.config.fields import Reals
+from hpcdual.config.fields import OneOrMore, Reals
 from hpcdual.system.settings import (
+    Auto,
     Count,
     Natural,
     NonNegative,
     Positive,
+    Real,
     Section,
 )
+
+_Position = tuple[Real, Real, Real]
+
+
+def _positions(value: Any) -> Any:
+    """One position needs no list around it."""
+    is_single = isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple)
+    return [value] if is_single else value
 
 
 class Surface(Section):
@@ -24,3 +34,10 @@ class Surface(Section):
     level_unit: Positive | None = None
     padding: NonNegative | None = None
     write_grid: bool = True
+    normals: Literal["auto", "given", "estimate"] = "auto"
+    scanner: Annotated[tuple[_Position, ...], BeforeValidator(_positions), Field(min_length=1)] | None = None
+    noise: NonNegative | Auto = "auto"
+    strays: Literal["auto", "keep"] = "auto"
+    trim: Positive | Auto | None = None
+    formats: Annotated[tuple[Literal["ply", "stl", "obj"], ...], *OneOrMore] = ("ply",)
+    origin: _Position | Auto | None = None

@@ -17,6 +17,7 @@ from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Runs, Sorting
 from hpcdual.surface.mesh import Mesh
 from hpcdual.surface.skipping import Place
+from hpcdual.surface.trimming import Support, trimmed
 from hpcdual.surface.welding import WeldedMesh
 
 _NUDGE, _CLIP = 1e-3, 8.0  # In cells. They keep vertices off the grid points, where several would meet.
@@ -42,11 +43,11 @@ def _grid_ends(grid: Grid, corner: Sequence[int], shape: Sequence[int]) -> list[
     return [(int(i == 0), int(i + n == size)) for i, n, size in zip(corner, shape, grid.shape, strict=True)]
 
 
-def _march(grid: Grid, block: _Block, level: float) -> Mesh:
-    """In the grid's index coordinates. Beyond the grid, all is above the level."""
+def _march(grid: Grid, block: _Block, level: float, closed: bool) -> Mesh:
+    """In the grid's index coordinates. For a `closed` mesh, all beyond the grid is above the level."""
     heights = ((block.values - level) / max(grid.spacing)).astype(np.float32).clip(-_CLIP, _CLIP)
     heights = np.where(block.values < level, np.minimum(heights, -_NUDGE), np.maximum(heights, _NUDGE))
-    outside = _grid_ends(grid, block.corner, heights.shape)
+    outside = _grid_ends(grid, block.corner, heights.shape) if closed else [(0, 0)] * 3
     if np.any(outside):
         heights = np.pad(heights, outside, constant_values=_CLIP)
     vertices, faces, _, _ = marching_cubes(heights, 0.0, allow_degenerate=True)
@@ -106,12 +107,19 @@ class _Reader:
 class LevelSets:
     """Making it is collective: the ranks share out the blocks that a level crosses, and mesh them.
 
-    `found` tells which levels lie within the range of the grid's values.
+    `found` tells which levels lie within the range of the grid's values. With a `support`, the meshes are cut
+    where they are farther from it than their level, and stay open at the border of the grid.
     """
 
     def __init__(
-        self, job: Job, stored: StoredGrid, skipped: dict[Place, float], levels: Sequence[float]
+        self,
+        job: Job,
+        stored: StoredGrid,
+        skipped: dict[Place, float],
+        levels: Sequence[float],
+        support: Support | None = None,
     ) -> None:
+        self._support, self.closed = support, support is None
         self._job, self._tiles, self.levels, self.grid = job, stored.tiles, levels, stored.grid
         self._pieces: list[dict[int, Mesh]] = [{} for _ in levels]  # By the key of the block.
         self._highest, self._dealt = -np.inf, 0
@@ -130,8 +138,10 @@ class LevelSets:
             corner = tuple(part.start + i for part, i in zip(region, start, strict=True))
             low, high = block.min(), block.max()
             self._highest = max(self._highest, high)
-            if any(map(any, _grid_ends(self.grid, corner, block.shape))):
+            if self.closed and any(map(any, _grid_ends(self.grid, corner, block.shape))):
                 high = np.inf
+            if not self.closed and min(block.shape) < 2:
+                continue
             if crossed := [index for index, level in enumerate(self.levels) if low < level <= high]:
                 yield _Block(key, corner, block, crossed)
 
@@ -147,7 +157,12 @@ class LevelSets:
 
     def _mesh(self, block: _Block) -> None:
         for index in block.levels:
-            self._pieces[index][block.key] = _march(self.grid, block, self.levels[index])
+            level = self.levels[index]
+            piece = _march(self.grid, block, level, self.closed)
+            if self._support:
+                piece = trimmed(piece, self._support.excess(self.grid.points(piece.vertices)) - abs(level))
+            if len(piece.faces):
+                self._pieces[index][block.key] = piece
 
     def take(self, index: int) -> WeldedMesh:
         """The mesh of a level, once, with normals towards larger values. Collective."""

@@ -9,6 +9,11 @@ from scipy.sparse.csgraph import connected_components
 
 from hpcdual.errors import InputError
 from hpcdual.native.jit import jit
+from hpcdual.surface.openness import Form, form_of
+
+CLEAR_SIDE = 0.6  # The cosine between a normal and the way to a point.
+_PROBES = 2000
+_THINNEST_WEDGE = 0.1  # The winding number at a rim that meets its lid at 36°. A grid loses thinner wedges.
 
 
 def limit_threads(threads: int) -> None:
@@ -64,6 +69,16 @@ class Mesh(NamedTuple):
             return np.empty(0)
         return igl.fast_winding_number(self.vertices, self.faces, np.ascontiguousarray(points))
 
+    def sided_distance(self, points: np.ndarray) -> np.ndarray:
+        """Negative behind the nearest face, and NaN where that tells no side, as beyond a rim."""
+        import igl
+
+        if not len(points):
+            return np.empty(0)
+        squares, faces, feet = igl.point_mesh_squared_distance(np.ascontiguousarray(points), *self)
+        cosines = np.vecdot(unit_vectors(points - feet), unit_vectors(self.area_normals[faces]))
+        return np.where(np.abs(cosines) > CLEAR_SIDE, np.sign(cosines) * np.sqrt(squares), np.nan)
+
     def signed_distance(self, points: np.ndarray) -> np.ndarray:
         """Negative inside."""
         import igl
@@ -101,8 +116,19 @@ def _add_to_corners(faces: np.ndarray, vectors: np.ndarray, sums: np.ndarray) ->
                 sums[faces[face, corner], axis] += vectors[face, axis]
 
 
-def repaired(mesh: Mesh) -> Mesh:
-    """With equal vertices merged, without empty or repeated faces and unused vertices, wound outwards."""
+class Repaired(NamedTuple):
+    """A sheet has no inside, but two sides."""
+
+    mesh: Mesh
+    is_sheet: bool
+
+
+def repaired(mesh: Mesh, normals: str = "auto", close_holes: bool = True) -> Repaired:
+    """With equal vertices merged, without empty or repeated faces and unused vertices, wound consistently.
+
+    A body is wound outwards, and a sheet as most of it is. With `normals` 'given' nothing is turned as a
+    whole, and with 'estimate' a sheet is wound outwards too.
+    """
     mesh = mesh.compact()
     vertices, numbers = np.unique(mesh.vertices + 0.0, axis=0, return_inverse=True)
     faces = numbers.ravel()[mesh.faces]
@@ -110,8 +136,37 @@ def repaired(mesh: Mesh) -> Mesh:
     faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
     if not Mesh(vertices, faces).area_normals.any():
         raise InputError("the mesh has no face with an area")
-    mesh = _outwards(*_consistent(Mesh(vertices, faces)))
-    return Mesh(mesh.vertices, mesh.faces[mesh.area_normals.any(axis=1)]).compact()
+    mesh, is_sheet = _facing(*_consistent(Mesh(vertices, faces)), normals, close_holes)
+    return Repaired(Mesh(mesh.vertices, mesh.faces[mesh.area_normals.any(axis=1)]).compact(), is_sheet)
+
+
+def _facing(given: Mesh, patches: np.ndarray, normals: str, close_holes: bool) -> Repaired:
+    if normals == "given":
+        return Repaired(given, _form(given, close_holes) != "body")
+    outward = _outwards(given, patches)
+    if outward.is_watertight:
+        return Repaired(outward, False)
+    is_sheet = _form(outward, close_holes) != "body"
+    turned = (outward.faces != given.faces).any(axis=1)
+    if normals == "estimate" or not turned.any():
+        return Repaired(outward, is_sheet)
+    areas = np.linalg.norm(given.area_normals, axis=1)
+    if not is_sheet and areas[turned].sum() > areas.sum() / 2:  # A bowl or a tunnel, turned into a body?
+        is_sheet = _form(Mesh(given.vertices, given.faces[turned]), close_holes) == "sheet"
+    return Repaired(given if is_sheet else outward, is_sheet)
+
+
+def _form(mesh: Mesh, close_holes: bool) -> Form:
+    """Judged just outside the faces, where the winding number is less by ½ than on them."""
+    normals = mesh.area_normals
+    ends = np.cumsum(np.linalg.norm(normals, axis=1))
+    faces = np.searchsorted(ends, (np.arange(_PROBES) + 0.5) * ends[-1] / _PROBES)
+    weights = np.random.default_rng(0).dirichlet(np.ones(3), _PROBES)
+    probes = np.einsum("nk,nkd->nd", weights, mesh.vertices[mesh.faces[faces]])
+    step = 1e-4 * np.ptp(mesh.vertices, axis=0).max()
+    values = mesh.winding(probes + step * unit_vectors(normals[faces])) + 0.5
+    is_rounded = close_holes and np.quantile(values, 0.02) > _THINNEST_WEDGE
+    return form_of(probes, values.mean(), mesh.winding, bool(is_rounded))
 
 
 def _flipped(mesh: Mesh, which: np.ndarray) -> Mesh:

@@ -75,6 +75,9 @@ class WeldedMesh:
     def volume(self) -> float:
         return float(self.team.sum(self.part.volume_from(self._centre)))
 
+    def area(self) -> float:
+        return float(self.team.sum(np.linalg.norm(self.part.area_normals, axis=1).sum()))
+
     def is_watertight(self) -> bool:
         """An edge with both ends on a rim may have its other face elsewhere: such edges meet first."""
         team, (starts, ends) = self.team, self.part.edges

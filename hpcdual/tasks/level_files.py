@@ -1,35 +1,62 @@
 """Writing the level sets of a surface, and their picture. All ranks work on each level."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcdual.geometry.grid import tensor_corners
-from hpcdual.io.meshes import write_ply
+from hpcdual.io.meshes import write_obj, write_ply, write_stl
 from hpcdual.parallel.job import Job
 from hpcdual.report.render import Picture
 from hpcdual.surface.levels import LevelSets
+from hpcdual.surface.mesh import unit_vectors
 from hpcdual.surface.welding import WeldedMesh
 
 
-def _write(path: Path, level: float, mesh: WeldedMesh) -> dict[str, Any]:
-    write_ply(mesh.team, path, *mesh.runs())
+@dataclass(frozen=True)
+class MeshFiles:
+    """The `formats` beside PLY. The coordinates in the files count from `origin`."""
+
+    formats: tuple[str, ...] = ()
+    origin: tuple[float, ...] | None = None
+    crs: str | None = None
+
+    def write(self, path: Path, mesh: WeldedMesh) -> None:
+        """`path` is that of the PLY file. Collective."""
+        notes = [f"origin {' '.join(map(repr, self.origin))}"] if self.origin else []
+        notes += [f"crs {self.crs}"] if self.crs else []
+        team, origin, (vertices, faces) = mesh.team, np.array(self.origin or 0.0), mesh.runs()
+        write_ply(team, path, vertices - origin, faces, notes)
+        if "obj" in self.formats:
+            write_obj(team, path.with_suffix(".obj"), vertices - origin, faces, notes)
+        if "stl" in self.formats:
+            corners = (mesh.part.vertices - origin)[mesh.part.faces]
+            write_stl(team, path.with_suffix(".stl"), corners, unit_vectors(mesh.part.area_normals), notes)
+
+
+def _record(path: Path, level: float, mesh: WeldedMesh, closed: bool) -> dict[str, Any]:
+    watertight = mesh.is_watertight()
     return {
         "level": level,
         "file": path.name,
         "vertices": mesh.n_vertices,
         "faces": mesh.n_faces,
-        "watertight": mesh.is_watertight(),
-        "volume": mesh.volume(),
+        "watertight": watertight,
+        "volume": mesh.volume() if closed or watertight else None,
+        "area": mesh.area(),
     }
 
 
-def write_levels(job: Job, folder: Path, sets: LevelSets, labels: list[float]) -> list[dict[str, Any]]:
+def write_levels(
+    job: Job, folder: Path, sets: LevelSets, labels: list[float], files: MeshFiles
+) -> list[dict[str, Any]]:
     """`labels` are the levels as the user wrote them. Returns a record of each file. Collective."""
     levels = sets.levels
     for label in np.array(labels)[~sets.found]:
-        job.warn(f"the level {label:g} lies outside the values on the grid, so it has no file")
+        trimmed = "" if sets.closed else " or beyond surface.trim"
+        job.warn(f"the level {label:g} lies outside the values on the grid{trimmed}, so it has no file")
     order = sorted(np.flatnonzero(sets.found).tolist(), key=lambda index: abs(levels[index]))
     if not order:
         return []
@@ -39,13 +66,14 @@ def write_levels(job: Job, folder: Path, sets: LevelSets, labels: list[float]) -
         job.stop_together()
         mesh = sets.take(index)
         name = f"surface_level_{labels[index]:.12g}.ply" if levels[index] else "surface.ply"
-        records.append(_write(folder / name, levels[index], mesh))
+        files.write(folder / name, mesh)
+        records.append(_record(folder / name, levels[index], mesh, sets.closed))
         shade = index / max(len(levels) - 1, 1)
         picture.add(mesh.part, mesh.vertex_normals(), main=index == order[0], shade=shade)
         job.reporter.progress(done / len(order), f"level {done} of {len(order)}")
     picture.save(folder / "surface.png")
     records.sort(key=lambda record: record["level"])
     for record in records:
-        if not record["watertight"]:
+        if sets.closed and not record["watertight"]:
             job.warn(f"{record['file']} is not watertight; try a slightly different evaluate.grid")
     return records

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcdual.config.kernel import make_kernel
 from hpcdual.config.schema import Config
 from hpcdual.config.surface import Surface
 from hpcdual.errors import ConvergenceError, InputError
@@ -14,8 +15,10 @@ from hpcdual.fitting.samples import Samples
 from hpcdual.geometry.grid import Grid, tensor_corners
 from hpcdual.geometry.points import bounding_box
 from hpcdual.io.identity import Identity, Spread
-from hpcdual.io.meshes import Scan, read_scan
-from hpcdual.kernels.families import changed
+from hpcdual.io.pieces import FirstVersion
+from hpcdual.io.scans.first_version import read_as_first_version
+from hpcdual.io.scans.reading import NO_TRIANGLES, Triangles
+from hpcdual.kernels.families import Matern, stretched, with_guesses
 from hpcdual.model.file import save_function
 from hpcdual.model.function import Function
 from hpcdual.model.grids.stored import GridOptions, StoredGrid
@@ -23,22 +26,24 @@ from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Runs
 from hpcdual.report.page import picture_figure
 from hpcdual.surface.levels import LevelSets
-from hpcdual.surface.mesh import Mesh, limit_threads, repaired
-from hpcdual.surface.sampling import Distances, Sampling, oriented, sample_cloud, sample_mesh
-from hpcdual.surface.shapes import make_shape
+from hpcdual.surface.sampling import Sampling
 from hpcdual.surface.skipping import Place, uncrossed_tiles
+from hpcdual.surface.trimming import Support
 from hpcdual.tasks import common
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
-from hpcdual.tasks.inputs import read_targets, size_limit
-from hpcdual.tasks.level_files import write_levels
-from hpcdual.tasks.output import holding
+from hpcdual.tasks.inputs import read_targets, run_identity, size_limit
+from hpcdual.tasks.level_files import MeshFiles, write_levels
+from hpcdual.tasks.output import holding, is_of_first_version, run_name
 from hpcdual.tasks.parameters import describe_recipe, make_recipe, resolved_config
 from hpcdual.tasks.request import Request
+from hpcdual.tasks.scans import Defaults, FirstVersionCloud, FirstVersionMesh, Scan, open_scan
 
 _SPARSE_TILE_EDGE = 50
+_LENGTH_SCALE, _LEAST_REGULARIZATION = 0.3, 1e-6
 _GRID_TOLERANCE = 1e-4
 _BYTES_A_SAMPLE = 200  # While the samples are made.
+_VISIBLE_ROUNDING = 0.01  # Cells.
 _AXES = ("x", "y", "z")
 
 
@@ -46,35 +51,45 @@ _AXES = ("x", "y", "z")
 class Problem:
     """In the user's units. Each rank has its run of the samples and of the targets."""
 
+    config: Config  # With its defaults.
     samples: Samples
     targets: np.ndarray | None
     recipe: Recipe
     grid: Grid
     levels: list[float]
     labels: list[float]  # The levels as the config gives them.
-    counts: dict[str, int]
+    support: Support | None
+    files: MeshFiles
+    facts: dict[str, Any]  # For the summary.
     identity: Identity
 
 
-def with_defaults(config: Config) -> Config:
+def with_defaults(config: Config, scan: Defaults | None = None) -> Config:
     """A distance is no random field, so the likelihood is not asked: a long exponential kernel suits it."""
     wanted, kernel = config.evaluate, config.kernel
     for key in ("std", "blank_beyond"):
         if getattr(wanted, key):
             raise InputError(f"evaluate.{key} is for 'task: fit'")
-    if config.validation or config.data.model_fields_set & {"coordinates", "values", "noise", "no_data"}:
-        raise InputError("validation and the column keys of data are for 'task: fit'")
-    if kernel.nu == "auto":
+    if config.validation or config.data.model_fields_set & {"values", "noise", "no_data"}:
+        raise InputError("validation, data.values, data.noise and data.no_data are for 'task: fit'")
+    if any(term.nu == "auto" for term in (kernel, *(kernel.plus or ()))):
         raise InputError("kernel.nu: a surface needs a number")
+    scan, solver = scan or Defaults(), config.solver
+    if scan.rtol and "rtol" not in solver.model_fields_set:
+        solver = solver.model_copy(update={"rtol": scan.rtol})
+    if kernel.length_scale == "auto":
+        kernel = kernel.model_copy(update={"length_scale": _LENGTH_SCALE})
+    # The exponential kernel falls by r/δ, so λ = r/δ takes what differs within r for noise.
+    smoothing = scan.noise / 2 / _LENGTH_SCALE if make_kernel(kernel) == Matern(0.5, _LENGTH_SCALE) else 0
+    regularization = max(smoothing, _LEAST_REGULARIZATION)
     return config.model_copy(
         update={
+            "solver": solver,
             "surface": config.surface or Surface(),
-            "kernel": kernel.model_copy(
-                update={"length_scale": 0.3} if kernel.length_scale == "auto" else {}
-            ),
-            "regularization": 1e-6 if config.regularization == "auto" else config.regularization,
+            "kernel": kernel,
+            "regularization": regularization if config.regularization == "auto" else config.regularization,
             "evaluate": wanted.model_copy(
-                update={"grid": wanted.grid or 200, "tolerance": wanted.tolerance or _GRID_TOLERANCE}
+                update={"grid": wanted.grid or scan.grid, "tolerance": wanted.tolerance or _GRID_TOLERANCE}
             ),
         }
     )
@@ -94,12 +109,27 @@ def _padded_grid(config: Config, low: np.ndarray, high: np.ndarray, levels: list
     return grid
 
 
-def _read_scan(job: Job, config: Config) -> Scan:
-    """On every rank, so a file may take a third of the least memory that a rank has."""
-    if not config.data.file:
-        return Scan(*make_shape(str(config.data.shape)))
-    share = float(job.team.min(job.resources.host_memory / job.resources.ranks_on_host))
-    return read_scan(job, config.data.file, share / 3)
+def _first_version_scan(job: Job, request: Request, targets: Spread | None) -> Scan | None:
+    """The scan as version 0.1.0 saw it, if the output folder holds its work on this very run."""
+    config, team = request.config, job.team
+    path, settings = config.data.file, config.surface
+    if request.fresh or not path or not team.from_root(lambda: is_of_first_version(config.output)):
+        return None
+    assert settings is not None
+    try:
+        given = read_as_first_version(job, path, size_limit(job))
+    except InputError:
+        return None
+    identity = Identity(team, *(given or ()), targets)  # Only rank 0 computes that of the first version.
+    if not isinstance(run_name(team, config.output, run_identity(team, config, identity)), FirstVersion):
+        return None
+    message = f"{path} is sampled as by version 0.1.0, whose work this run continues; --fresh starts anew"
+    if team.any(given and len(given.faces)):
+        job.reporter.say(message)
+        triangles = Triangles(given.vertices, given.faces) if given else NO_TRIANGLES
+        return FirstVersionMesh(job, triangles, str(path), settings, None)
+    job.warn(message)
+    return FirstVersionCloud(job, team.broadcast(given))
 
 
 def _require_room(job: Job, config: Config, settings: Surface, grid: Grid) -> None:
@@ -122,51 +152,70 @@ def _sampling(settings: Surface, grid: Grid, low: np.ndarray, high: np.ndarray, 
     return Sampling(first, last, max(grid.spacing) / size, **counts, seed=seed)
 
 
-def _distances(job: Job, scan: Scan, plan: Sampling, source: str) -> Distances:
-    limit_threads(job.threads)
-    try:
-        if len(scan.faces):
-            return sample_mesh(job.team, repaired(Mesh(scan.vertices, scan.faces)), plan)
-        return sample_cloud(job.team, *oriented(scan.vertices, scan.normals, job.warn), plan)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+def _mesh_files(job: Job, settings: Surface, grid: Grid, crs: str | None) -> MeshFiles:
+    """An automatic origin is the grid's middle, rounded to the power of ten above its size."""
+    corners, origin = tensor_corners(grid.axes), settings.origin
+    if origin == "auto":
+        step = 10 ** np.ceil(np.log10(np.ptp(corners, axis=0).max()))
+        origin = tuple((np.round(corners.mean(axis=0) / step) * step + 0.0).tolist())
+    rounding = np.abs(corners - (origin or 0)).max() * np.finfo(np.float32).eps / 2
+    if rounding > _VISIBLE_ROUNDING * min(grid.spacing):
+        harm = (
+            f"single precision, which moves these points by up to {rounding:.2g}; set surface.origin to auto"
+        )
+        if "stl" in settings.formats:
+            raise InputError(f"surface.formats: STL has only {harm}")
+        job.reporter.say(f"many viewers read {harm}")
+    return MeshFiles(settings.formats, origin, crs)
 
 
-def read_problem(job: Job, config: Config) -> Problem:
-    """The config has its defaults. Collective."""
+def read_problem(job: Job, request: Request) -> Problem:
+    """Collective."""
+    config = with_defaults(request.config)
     settings, wanted = config.surface, config.evaluate
     assert settings is not None
-    scan, source = _read_scan(job, config), str(config.data.file or config.data.shape)
-    used = Mesh(scan.vertices, scan.faces).compact().vertices if len(scan.faces) else scan.vertices
-    low, high = bounding_box(used)
-    size = float((high - low).max())
-    if not size:
-        raise InputError(f"{source}: all vertices are at one point")
+    targets = read_targets(job, wanted.points, _AXES, range(3), wanted.coordinates) if wanted.points else None
+    spread = None if targets is None else Spread(targets)
+    scan = _first_version_scan(job, replace(request, config=config), spread) or open_scan(job, config)
+    config = with_defaults(request.config, scan.defaults)
+    low, high, size = scan.low, scan.high, float((scan.high - scan.low).max())
     labels = sorted(set(settings.levels))
     levels = [label * (size * settings.level_unit if settings.level_unit else 1) for label in labels]
     grid = _padded_grid(config, low, high, levels)
     _require_room(job, config, settings, grid)
-    targets = read_targets(job, wanted.points, _AXES, range(3), wanted.coordinates) if wanted.points else None
+    files = _mesh_files(job, settings, grid, scan.crs)
 
-    plan = _sampling(settings, grid, low, high, config.seed)
-    distances = _distances(job, replace(scan, vertices=(scan.vertices - low) / size), plan, source)
+    sampled = scan.sample(_sampling(settings, grid, low, high, config.seed))
+    distances, source = sampled.distances, str(config.data.file or config.data.shape)
     runs = Runs.of(job.team, len(distances.values))
     points, values = low + size * distances.points, size * distances.values[:, None]
     samples = Samples(points, values, runs.numbers, source, coordinate_names=_AXES, value_names=("distance",))
     recipe = make_recipe(config, runs.n)
-    kernel = changed(recipe.kernel, length_scale=np.multiply(config.kernel.length_scale, size))
-    recipe = replace(recipe, kernel=kernel)
-    spread = None if targets is None else Spread(targets)
-    identity = Identity(job.team, scan.vertices, scan.faces, scan.normals, spread)
+    recipe = replace(recipe, kernel=stretched(with_guesses(recipe.kernel, length_scale=_LENGTH_SCALE), size))
+    facts: dict[str, Any] = distances.counts | {"scan": sampled.facts}
+    if files.crs:
+        facts["crs"] = files.crs
+    if files.origin:
+        facts["mesh_origin"] = files.origin
     return Problem(
-        prepare(job, samples, recipe), targets, recipe, grid, levels, labels, distances.counts, identity
+        config=config,
+        samples=prepare(job, samples, recipe),
+        targets=targets,
+        recipe=recipe,
+        grid=grid,
+        levels=levels,
+        labels=labels,
+        support=sampled.support,
+        files=files,
+        facts=facts,
+        identity=Identity(job.team, *scan.content, spread),
     )
 
 
 def run_surface(job: Job, request: Request) -> None:
-    config = with_defaults(request.config)
     with job.stage("read"):
-        problem = read_problem(job, config)
+        problem = read_problem(job, request)
+        config = problem.config
         run = common.Run(job, replace(request, config=config), problem.identity)
         if not check_or_show(job, request, run.output, problem.samples, problem.recipe, problem.grid):
             return
@@ -174,12 +223,13 @@ def run_surface(job: Job, request: Request) -> None:
         function = common.fit_and_keep(job, config, problem.samples, problem.recipe)
         absolute = resolved_config(config, problem.recipe, function.info)
         config = absolute.model_copy(update={"kernel": config.kernel})
-        results = function.info | describe_recipe(absolute) | problem.counts
+        results = function.info | describe_recipe(absolute) | problem.facts
         identity = run.begin_results(config)
         if message := failure(function.info, problem.recipe.methods):
             common.conclude(job, config, results | {"error": message}, [])
             raise ConvergenceError(message)
         with job.stage("save"):
+            function = replace(function, crs=problem.files.crs)
             save_function(job.team, function, config.output / "model.h5")
         if problem.targets is not None:
             with job.stage("predict"):
@@ -188,8 +238,8 @@ def run_surface(job: Job, request: Request) -> None:
         with job.stage("grid"):
             stored, skipped, results["grid"] = _fill_grid(job, config, function, problem, identity)
         with job.stage("level sets"):
-            sets = LevelSets(job, stored, skipped, problem.levels)
-            results["level_sets"] = write_levels(job, config.output, sets, problem.labels)
+            sets = LevelSets(job, stored, skipped, problem.levels, problem.support)
+            results["level_sets"] = write_levels(job, config.output, sets, problem.labels, problem.files)
         figures = []
         if results["level_sets"] and job.team.is_root:
             figures.append(
