@@ -24,8 +24,17 @@ if TYPE_CHECKING:
     from hpcdual.errors import ConvergenceError as ConvergenceError
     from hpcdual.errors import HpcdualError as HpcdualError
     from hpcdual.errors import InputError as InputError
+    from hpcdual.kernels.families import Cubic as Cubic
     from hpcdual.kernels.families import Gaussian as Gaussian
+    from hpcdual.kernels.families import InverseMultiquadric as InverseMultiquadric
+    from hpcdual.kernels.families import InverseQuadratic as InverseQuadratic
+    from hpcdual.kernels.families import Linear as Linear
     from hpcdual.kernels.families import Matern as Matern
+    from hpcdual.kernels.families import Multiquadric as Multiquadric
+    from hpcdual.kernels.families import Quintic as Quintic
+    from hpcdual.kernels.families import Spherical as Spherical
+    from hpcdual.kernels.families import ThinPlate as ThinPlate
+    from hpcdual.kernels.families import Wendland as Wendland
     from hpcdual.model.public import Model as Model
     from hpcdual.model.public import load as load
 
@@ -43,7 +52,19 @@ _EXPORTS = {
     "api.samplets": ["SampletBasis", "SampletMatrix"],
     "bases.pair": ["DualPair"],
     "errors": ["ConvergenceError", "HpcdualError", "InputError"],
-    "kernels.families": ["Gaussian", "Matern"],
+    "kernels.families": [
+        "Cubic",
+        "Gaussian",
+        "InverseMultiquadric",
+        "InverseQuadratic",
+        "Linear",
+        "Matern",
+        "Multiquadric",
+        "Quintic",
+        "Spherical",
+        "ThinPlate",
+        "Wendland",
+    ],
     "model.public": ["Model", "load"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -56,8 +56,6 @@ class KernelConfig(TermConfig):
 
     @model_validator(mode="after")
     def _few_terms(self) -> Self:
-        if self.family not in ("matern", "gaussian") or self.plus or self.weight:
-            raise ValueError("the family is matern or gaussian, with one term of weight 1")
         if len(self.plus or ()) >= MOST_TERMS:
             raise ValueError(f"a kernel has at most {MOST_TERMS} terms, so plus takes {MOST_TERMS - 1}")
         return self

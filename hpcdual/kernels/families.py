@@ -14,7 +14,7 @@ from hpcdual.errors import InputError
 from hpcdual.geometry.points import as_points
 
 if TYPE_CHECKING:
-    from hpcdual.kernels.profile import Profile
+    from hpcdual.kernels.profile import AnyProfile, Profile
 
 Numbers = float | Sequence[float]
 MOST_TERMS = 4
@@ -321,7 +321,7 @@ def radial_profile(term: Kernel) -> "Profile":
     return Profile(float(term.nu)) if isinstance(term, Matern | Gaussian) else Profile(family=family_of(term))
 
 
-def profile_of(kernel: Kernel, frame: Kernel | None = None) -> Any:
+def profile_of(kernel: Kernel, frame: Kernel | None = None) -> "AnyProfile":
     """The kernel as a function of points that are scaled by `metric_of` itself, or of another `frame`."""
     from hpcdual.kernels.profile import ProfileSum, Term
 
