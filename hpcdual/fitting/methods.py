@@ -1,5 +1,6 @@
 """From settings to the operator and the preconditioner that they name."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -11,6 +12,7 @@ from hpcdual.io.files import format_bytes
 from hpcdual.operators import Operator
 from hpcdual.operators.dense import Dense
 from hpcdual.operators.fmm import FastMultipole
+from hpcdual.operators.multipole.costs import PRODUCTS
 from hpcdual.operators.terms import by_terms
 from hpcdual.system.linear import System
 from hpcdual.system.memory import shard_budget
@@ -59,7 +61,10 @@ def check_feasible(n: int, dim: int, methods: Methods, memory: int, cores: int) 
         raise InputError(f"one dense product with {n:,} sites would take too long on {cores} cores: {advice}")
 
 
-def make_operator(system: System, methods: Methods, tolerance: float, folder: Path | None = None) -> Operator:
+def make_operator(
+    system: System, methods: Methods, tolerance: float, folder: Path | None = None, products: int = PRODUCTS
+) -> Operator:
+    """For about so many `products`."""
     method = methods.operator.method
     if method == "dense" or system.dim > 3 or methods.solver_method == "dense":
         return Dense(system.job, system.sites, system.profile)
@@ -71,7 +76,9 @@ def make_operator(system: System, methods: Methods, tolerance: float, folder: Pa
         from hpcdual.samplets.operator import SampletOperator
 
         return SampletOperator(system, methods.samplets, tolerance, folder)
-    return by_terms(FastMultipole, system.job, system.sites, system.profile, tolerance)
+    return by_terms(
+        partial(FastMultipole, products=products), system.job, system.sites, system.profile, tolerance
+    )
 
 
 def make_preconditioner(

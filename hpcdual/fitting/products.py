@@ -1,11 +1,14 @@
 """The products with A + Λ in a solve, and how accurate they have to be."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcdual.fitting.methods import make_operator
+from hpcdual.fitting.methods import Preconditioner, make_operator
+from hpcdual.kernels.families import least_degree
+from hpcdual.operators.multipole.costs import PRODUCTS
 from hpcdual.system.linear import System
 from hpcdual.system.settings import Methods
 
@@ -15,11 +18,19 @@ _ROUGH_ERROR = 4e-3  # Of the system's small eigenvalues: about what one correct
 # The ratio of the tolerances from which a second operator pays. In fewer dimensions digits are cheap, and
 # the iterations that corrections add would eat the saving.
 _ROUGHER = {3: 30.0}
+# The error of a product is smooth, where a spline's eigenvalues are by far the largest. So a spline bears a
+# rougher operator, and the accurate one is needed only once or twice.
+_SPLINE_ROUGH_ERROR = 0.03
+_SPLINE_CORRECTIONS = 2
 
 
 def _rounded(tolerance: float) -> float:
     """So that it is the same on any number of ranks."""
     return float(f"{tolerance:.1g}")
+
+
+def _attainable(system: System, tolerance: float) -> float:
+    return max(_rounded(tolerance), _TIGHTEST * system.profile.total_weight)
 
 
 class Products:
@@ -29,41 +40,63 @@ class Products:
     """
 
     def __init__(
-        self, system: System, methods: Methods, tolerance: float, *, jitter: float, folder: Path | None
+        self,
+        system: System,
+        methods: Methods,
+        tolerance: float,
+        *,
+        jitter: float,
+        folder: Path | None,
+        products: int = PRODUCTS,
     ) -> None:
         self._system, self._methods, self._jitter, self._folder = system, methods, jitter, folder
-        self._tightest = _TIGHTEST * system.profile.total_weight
+        self._products = products
         self._build(tolerance)
 
     def _build(self, tolerance: float) -> None:
-        self.tolerance = max(_rounded(tolerance), self._tightest)
+        self.tolerance = _attainable(self._system, tolerance)
         with self._system.job.stage("operator"):
             tolerance = self._methods.operator.tolerance or self.tolerance
-            self._operator = make_operator(self._system, self._methods, tolerance, self._folder)
+            self._operator = make_operator(
+                self._system, self._methods, tolerance, self._folder, self._products
+            )
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self._operator(x) + (self._system.shift + self._jitter) * x
 
     def tighten(self, factor: float) -> None:
         settings = self._methods.operator
-        if settings.tolerance is None and settings.method != "dense" and self.tolerance > self._tightest:
+        if (
+            settings.tolerance is None
+            and settings.method != "dense"
+            and self.tolerance > _attainable(self._system, 0.0)
+        ):
             del self._operator  # Its memory is needed for the next.
             self._build(self.tolerance * factor)
-
-    def rough(self, mean_diagonal: float) -> "Products | None":
-        """For the steps of CG, where that is much cheaper. `mean_diagonal` is the preconditioner's.
-
-        The paper's preconditioners keep plain CG, whose iterations it counts.
-        """
-        system, methods, tolerance = self._system, self._methods, _rounded(_ROUGH_ERROR / mean_diagonal)
-        pays = (
-            (methods.solver_method, methods.preconditioner.method) == ("cg", "multiscale")
-            and (methods.operator.method, methods.operator.tolerance) == ("fmm", None)
-            and system.n >= _ROUGH_FROM
-            and tolerance >= _ROUGHER.get(system.dim, np.inf) * self.tolerance
-        )
-        return Products(system, methods, tolerance, jitter=self._jitter, folder=None) if pays else None
 
     @property
     def details(self) -> dict[str, Any]:
         return self._operator.details
+
+
+def make_products(
+    system: System, methods: Methods, tolerance: float, preconditioner: Preconditioner, folder: Path | None
+) -> tuple[Products, Products | None]:
+    """The accurate products, and rough ones for the steps of CG where those are much cheaper. Collective.
+
+    The paper's preconditioners keep plain CG, whose iterations it counts.
+    """
+    is_spline = least_degree(system.kernel) >= 0
+    rough = _rounded((_SPLINE_ROUGH_ERROR if is_spline else _ROUGH_ERROR) / preconditioner.mean_diagonal)
+    pays = (
+        (methods.solver_method, methods.preconditioner.method) == ("cg", "multiscale")
+        and (methods.operator.method, methods.operator.tolerance) == ("fmm", None)
+        and system.n >= _ROUGH_FROM
+        and rough >= _ROUGHER.get(system.dim, np.inf) * _attainable(system, tolerance)
+    )
+    # A matrix that is singular to rounding would break the iteration, so it gets a jitter too.
+    make = partial(Products, system, methods, jitter=preconditioner.least_jitter)
+    accurate = make(
+        tolerance, folder=folder, products=_SPLINE_CORRECTIONS if pays and is_spline else PRODUCTS
+    )
+    return accurate, make(rough, folder=None) if pays else None

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from hpcdual.fitting.methods import Preconditioner, make_preconditioner
-from hpcdual.fitting.products import Products
+from hpcdual.fitting.products import Products, make_products
 from hpcdual.fitting.smoothing import rounded_up, sufficient_shift
 from hpcdual.fitting.tolerances import SOLVER_SHARE, Goal
 from hpcdual.fitting.verification import Verdict, verify
@@ -82,10 +82,10 @@ class Solver:
                 self._first_tolerance(),
             )
         job.note_resumed("iterations", self._state.iterations)
-        # A matrix that is singular to rounding would break the iteration, so it gets a jitter too.
-        jitter = self._preconditioner.least_jitter
-        self._product = Products(system, methods, tolerance, jitter=jitter, folder=storage.shards)
-        self._rough, self._corrector = self._product.rough(self._preconditioner.mean_diagonal), None
+        self._product, self._rough = make_products(
+            system, methods, tolerance, self._preconditioner, storage.shards
+        )
+        self._corrector = None
         if self._rough:
             maps = self._rough, self._product
             self._corrector = Corrector(

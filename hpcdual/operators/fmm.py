@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.multipole.borrowing import Lender
-from hpcdual.operators.multipole.costs import default_leaf_size, operator_depth
+from hpcdual.operators.multipole.costs import PRODUCTS, default_leaf_size, operator_depth
 from hpcdual.operators.multipole.expansion import build_expansions
 from hpcdual.operators.multipole.hierarchy import FarField, Hierarchy
 from hpcdual.operators.multipole.near import NearField
@@ -27,17 +27,25 @@ class FastMultipole:
     Each pair of cells belongs to one rank, which applies it in both directions, so Ã is symmetric and
     the same on any number of ranks. A rank fetches the sites and expansions that its pairs touch, and
     returns its sums along the same plan. Giving `leaf_size` turns the far field on for any N.
+    Otherwise only the levels are expanded that repay it in so many `products`.
     """
 
     def __init__(
-        self, job: Job, sites: Sites, profile: Profile, tolerance: float, leaf_size: int | None = None
+        self,
+        job: Job,
+        sites: Sites,
+        profile: Profile,
+        tolerance: float,
+        leaf_size: int | None = None,
+        *,
+        products: int = PRODUCTS,
     ) -> None:
         self._job, team = job, job.team
         leaves = leaf_size or default_leaf_size(sites.dim, tolerance)
         if profile.edge < np.inf:
             leaves = min(leaves, _LARGEST_LEAF_AT_EDGE)
         census = Census.of(sites, own_tree(sites, leaves))
-        depth = census.depth if leaf_size else operator_depth(census, sites.dim, tolerance)
+        depth = census.depth if leaf_size else operator_depth(census, sites.dim, tolerance, products)
         expansions = build_expansions(job, profile, sites.cube, census, depth, tolerance)
         share = deal_pairs(sites, leaves, expansions.prices(depth or census.depth, sites.cube))
 

@@ -5,7 +5,7 @@ import numpy as np
 from hpcdual.system.trees import Census
 
 BUILDING = {1: 2e6, 2: 1e7, 3: 1e8}  # The expansions of one level, for four digits.
-_PRODUCTS = 10  # In a typical solve.
+PRODUCTS = 10  # In a typical solve.
 
 
 def default_leaf_size(dim: int, tolerance: float) -> int:
@@ -18,14 +18,14 @@ def _building(dim: int, tolerance: float) -> float:
     return BUILDING[dim] * (np.clip(-np.log10(tolerance) / 4, 1, 2.5) ** 4 if dim == 3 else 1)
 
 
-def operator_depth(census: Census, dim: int, tolerance: float) -> int:
-    """The levels that repay their expansions during a solve. With 0, all sites interact directly."""
+def operator_depth(census: Census, dim: int, tolerance: float, products: int) -> int:
+    """The levels that repay their expansions in so many products. With 0, all sites interact directly."""
     levels = np.arange(census.depth)
     within_leaves = (
         census.squares + np.cumsum(census.leaf_squares) - census.leaf_squares
     )  # if cut at that level
     near = np.where(levels < 2, census.squares[0] / 2, within_leaves * 3 ** (dim - 1))
-    last = int(np.argmin(_PRODUCTS * near + _building(dim, tolerance) * np.maximum(levels - 1, 0)))
+    last = int(np.argmin(products * near + _building(dim, tolerance) * np.maximum(levels - 1, 0)))
     return last + 1 if last >= 2 else 0
 
 
