@@ -5,12 +5,14 @@ import re
 import h5py
 import numpy as np
 import pytest
+import ranks_families
 import yaml
-from radial import DEGREES, NAMES, SPLINES, Dense, example, matrix, problem
-from support import clustered, smooth, uniform
+from radial import DEGREES, NAMES, SPLINES, SUMS, Dense, example, matrix, problem
+from scipy.interpolate import RBFInterpolator
+from support import clustered, launch, real_data, smooth, uniform
 
 import hpcdual
-from hpcdual.geometry.grid import Grid
+from hpcdual.geometry.grid import Grid, tensor_points
 from hpcdual.kernels.families import FAMILIES, stretched
 from hpcdual.model.grids.values import grid_array
 from hpcdual.model.public import function_of
@@ -46,7 +48,7 @@ def test_values_gradients_grids_deviations_and_files(always_fast, job, tmp_path,
     np.testing.assert_allclose(model(beyond), dense(beyond), rtol=1e-5, atol=1e-5)
     assert np.quantile(np.abs(model.gradient(targets) - dense.gradient(targets, 1e-5)), 0.75) < 2e-5
     grid = Grid.over(np.zeros(dim), np.ones(dim), {1: 500, 2: 24}[dim])
-    nodes = np.stack(np.meshgrid(*grid.axes, indexing="ij"), axis=-1).reshape(-1, dim)
+    nodes = tensor_points(grid.axes).T
     np.testing.assert_allclose(
         grid_array(job, function_of(model), grid, 1e-8).ravel(), dense(nodes), atol=2e-7
     )
@@ -270,3 +272,51 @@ def test_a_bad_kernel_section_is_refused_before_the_work(project, changes, messa
 def test_stretching_reaches_every_term():
     points = uniform(20, 2)
     np.testing.assert_allclose(stretched(NESTED, 7)(7 * points), NESTED(points), atol=1e-13)
+
+
+@thorough
+@pytest.mark.parametrize(
+    ("dim", "names", "ranks"), [(1, SUMS, 2), (2, NAMES, 3), (3, ["thin_plate", "spherical", "nested"], 2)]
+)
+def test_several_ranks_give_the_dense_solution(tmp_path, dim, names, ranks):
+    program = ranks_families
+    done = launch(ranks, program.__file__, tmp_path / "found.npz", *(f"{name} {dim}" for name in names))
+    assert done.returncode == 0, done.stderr
+    found = np.load(tmp_path / "found.npz")
+    targets, error = program.targets(dim), 30 * program.TOLERANCES[dim]
+    nodes = tensor_points(program.grid(dim).axes).T
+    for name in names:
+        dense = Dense(example(name, dim), *program.sites(dim), program.REGULARIZATION)
+        values, deviations = dense(targets), dense.std(targets)
+        own = {key.split()[-1]: value for key, value in found.items() if key.startswith(f"{name} {dim}")}
+        assert own["rank"] > 0, name
+        np.testing.assert_allclose(own["values"][:440], values[:440], atol=error, err_msg=name)
+        np.testing.assert_allclose(own["values"], values, rtol=30 * error, atol=30 * error, err_msg=name)
+        np.testing.assert_allclose(own["std"], deviations, rtol=0.2, err_msg=name)
+        if dim < 3:
+            np.testing.assert_allclose(own["grid"], dense(nodes), atol=error, err_msg=name)
+            assert np.median(np.abs(own["gradients"] - dense.gradient(targets, 1e-5))) < 10 * error, name
+
+
+@thorough
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("family", [*SPLINES, "inverse_multiquadric", "inverse_quadratic", "gaussian"])
+def test_the_kernels_of_scipy_predict_as_scipy_does(family, dim):
+    (points, values), targets = problem(3000, dim), uniform(500, dim, 1)
+    name, epsilon = family.replace("thin_plate", "thin_plate_spline"), 4.0
+    kernel = FAMILIES[family]((0.5**0.5 if family == "gaussian" else 1) / epsilon)
+    expected = RBFInterpolator(points, values, kernel=name, epsilon=epsilon, smoothing=1e-3)(targets)
+    model = hpcdual.fit(points, values, kernel=kernel, regularization=1e-3)
+    np.testing.assert_allclose(model(targets), expected, rtol=0, atol=1e-4)
+
+
+@thorough
+def test_a_linear_fit_of_drill_holes_takes_few_iterations():
+    table = np.loadtxt(real_data("albatite_SD_points.csv"), delimiter=",", skiprows=1)
+    points, values, kernel = table[:, :3], table[:, 3], hpcdual.Linear()
+    model = hpcdual.fit(points, values, kernel=kernel, regularization=0)
+    assert model.iterations <= 20
+    assert (
+        np.std(matrix(kernel, points[::100], points) @ model.coefficients - values[::100])
+        < 2e-6 * values.std()
+    )

@@ -22,7 +22,7 @@ def _grid_error(problem: Problem, coefficients: np.ndarray, values: np.ndarray, 
     return relative_error(values[some], problem.sum_at(points[some], coefficients))
 
 
-def _ferreus_params(kernel: Any, order: int, cell: int, overlap: int, reduction: int) -> Any:
+def ferreus_params(kernel: Any, order: int, cell: int, overlap: int, reduction: int) -> Any:
     """Its search for repeated sites is off, since there are none."""
     from ferreus_rbf.config import DDMParams, FmmCompressionType, FmmParams, Params, SizePolicy
 
@@ -49,7 +49,7 @@ def ferreus_fit(path: str, tuning: list[int], with_grid: bool) -> dict[str, Any]
     )
     points, values = problem.points / unit, problem.table[:, -1:].copy()
     seconds, model = timed(
-        lambda: RBFInterpolator(points, values, settings, params=_ferreus_params(kernel, *tuning))
+        lambda: RBFInterpolator(points, values, settings, params=ferreus_params(kernel, *tuning))
     )
     peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     assert np.array_equal(model.source_points, points)

@@ -1,4 +1,4 @@
-"""The three benchmark problems, and errors measured by direct summation."""
+"""The benchmark problems, and errors measured by direct summation."""
 
 import lzma
 import os
@@ -103,6 +103,12 @@ def _britain() -> np.ndarray:
     return table[np.sort(np.unique(table[:, :2], axis=0, return_index=True)[1])]
 
 
+def _albatite() -> np.ndarray:
+    table = np.loadtxt(data_file("albatite_SD_points.csv"), delimiter=",", skiprows=1)
+    table[:, :3] -= table[:, :3].min(axis=0)
+    return table
+
+
 def laocoon_table(n: int = 750_000) -> np.ndarray:
     from hpcdual.io.meshes import read_scan
     from hpcdual.surface.mesh import Mesh, repaired
@@ -122,5 +128,6 @@ def stored(name: str) -> Path:
     path = SCRATCH / f"{name}.npy"
     if not path.exists():
         square = np.column_stack([np.random.default_rng(0).random((100_000, 2)), np.ones(100_000)])
-        np.save(path, square if name == "square" else {"britain": _britain, "laocoon": laocoon_table}[name]())
+        makers = {"britain": _britain, "laocoon": laocoon_table, "albatite": _albatite}
+        np.save(path, square if name == "square" else makers[name]())
     return path
