@@ -110,6 +110,10 @@ def _apply_root(values: np.ndarray, start: int, stop: int, code: Code) -> None:
     p0, p1, p2 = code.table[0, 0], code.table[0, 1], code.table[0, 2]
     q0, q1, q2 = code.table[0, 3], code.table[0, 4], code.table[0, 5]
     root_at_zero = math.sqrt(code.low)
+    if code.high == math.inf and p1 == p2 == q1 == q2 == 0:  # A third fewer operations.
+        for i in range(start, stop, WIDE):
+            store(values, i, root(load_wide(values, i) + code.low) * q0 + (p0 - q0 * root_at_zero))
+        return
     for i in range(start, stop, WIDE):
         x = clamp(load_wide(values, i), 0.0, code.high)
         s = root(x + code.low) - root_at_zero
