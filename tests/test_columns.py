@@ -271,3 +271,14 @@ def test_the_written_config_repeats_a_run_with_north_first(project):
 def test_the_box_of_a_survey_leaves_out_the_rest_of_the_globe(longitudes, west, east):
     low, high = survey_box(Team(), np.column_stack([longitudes, np.zeros(len(longitudes))]))
     assert (low[0], high[0]) == (west, east)
+
+
+def test_targets_bring_their_covariates_by_name(project):
+    (x, y), (u, v) = project.points.T, project.targets.T
+    save_csv(project.folder / "data.csv", {"x": x, "y": y, "h": np.exp(3 * x * y), "c": x * y})
+    data = {"file": "data.csv", "covariates": "c", "transform": "log"}
+    assert project.run(data=data) == 2
+    assert "need the covariate 'c'" in project.messages
+    save_csv(project.folder / "targets.csv", {"C": u * v, "x": u, "y": v})
+    assert project.run() == 0, project.messages
+    np.testing.assert_allclose(project.predictions[:, 2], np.exp(3 * u * v), rtol=1e-6)

@@ -51,6 +51,9 @@ class Data(Section):
     coordinates: Columns | None = None
     values: Columns | None = None
     noise: Column | None = None
+    covariates: Columns | None = None
+    transform: Literal["log"] | None = None
+    outliers: Literal["auto", "keep", "drop"] = "auto"
     no_data: Reals | None = None
     geographic: bool = False
     delimiter: Annotated[str, AfterValidator(_delimiter)] | None = None
@@ -75,6 +78,6 @@ class Data(Section):
             raise ValueError("the values of uniform sites are 'ones' or 'sines'")
         if not self.file and (self.noise is not None or self.geographic):
             raise ValueError("noise and geographic need a file")
-        if not self.file and (self.sheet or self.classes or self.date_format or self.crs):
-            raise ValueError("sheet, classes, date_format and crs need a file")
+        if not self.file and (self.sheet or self.classes or self.date_format or self.crs or self.covariates):
+            raise ValueError("covariates, sheet, classes, date_format and crs need a file")
         return self

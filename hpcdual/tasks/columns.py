@@ -22,12 +22,13 @@ class Choice(NamedTuple):
 
     coordinates: list[int]
     values: list[int]
+    covariates: list[int]
     noise: list[int]
     is_reordered: bool = False
 
     @property
     def all(self) -> list[int]:
-        return self.coordinates + self.values + self.noise
+        return self.coordinates + self.values + self.covariates + self.noise
 
 
 def _plain_names(table: Table) -> list[str]:
@@ -108,10 +109,11 @@ def choose_columns(table: Table, data: Data, degrees: bool, keep_order: bool = F
     coordinates = [find_column(table, column, "data.coordinates") for column in data.coordinates or ()]
     values = [find_column(table, column, "data.values") for column in data.values or ()]
     noise = [] if data.noise is None else [find_column(table, data.noise, "data.noise")]
-    named = coordinates + values + noise
+    covariates = [find_column(table, column, "data.covariates") for column in data.covariates or ()]
+    named = coordinates + values + covariates + noise
     coordinates = coordinates or [k for k in table.own_coordinates if k not in named]
     values = values or [k for k in table.own_values if k not in named]
-    header = _Header(table, coordinates + values + noise, degrees, needs_value=not values)
+    header = _Header(table, coordinates + values + named, degrees, needs_value=not values)
     if not values and (len(header.free) == 1 or not coordinates):
         values = header.take_value()
     coordinates = coordinates or header.coordinates(data.geographic, bool(data.values))
@@ -120,11 +122,13 @@ def choose_columns(table: Table, data: Data, degrees: bool, keep_order: bool = F
         raise InputError(f"name the columns in data.coordinates and data.values; the file has {found}")
     if len(set(coordinates)) < len(coordinates) or len(set(values)) < len(values):
         raise InputError("a column is named twice in data.coordinates or in data.values")
-    if dates := [k for k in values + noise if table.kinds[k] == "date"]:
+    if len(set(values + covariates)) < len(values + covariates):
+        raise InputError("data.covariates: a column is named twice, or is a value column too")
+    if dates := [k for k in values + covariates + noise if table.kinds[k] == "date"]:
         raise InputError(f"column {label(table, dates[0])} holds dates, which can only be a coordinate")
     may_reorder = data.geographic or not (data.coordinates or keep_order)
     ordered = _east_first(table, coordinates) if may_reorder else coordinates
-    return Choice(ordered, values, noise, ordered != coordinates)
+    return Choice(ordered, values, covariates, noise, ordered != coordinates)
 
 
 def label(table: Table, column: int) -> str:
@@ -138,6 +142,8 @@ def labels(table: Table, columns: Sequence[int]) -> str:
 def describe(table: Table, choice: Choice) -> str:
     """For the log."""
     parts = [f"coordinates {labels(table, choice.coordinates)}", f"values {labels(table, choice.values)}"]
+    if choice.covariates:
+        parts.append(f"covariates {labels(table, choice.covariates)}")
     if choice.noise:
         parts.append(f"noise {labels(table, choice.noise)}")
     if dates := [k for k in choice.coordinates if table.kinds[k] == "date"]:

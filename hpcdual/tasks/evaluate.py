@@ -15,7 +15,7 @@ from hpcdual.model.file import load_function
 from hpcdual.model.function import Function, predict, predict_gradient
 from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.parallel.job import Job
-from hpcdual.tasks.inputs import value_names
+from hpcdual.tasks.inputs import covariate_names, value_names
 from hpcdual.tasks.targets import Axes, Targets, read_target_table
 
 
@@ -39,13 +39,16 @@ def write_predictions(
     targets = points if isinstance(points, Targets) else Targets.plain(points, axes)
     points, dates = targets.points, function.column_facts.get("dates", ())
     names = [*targets.shown_names, *columns]
-    parts = [np.delete(targets.shown, dates, axis=1), predict(job, function, points, tolerance)]
+    values = predict(job, function, points, tolerance, targets.covariates)
+    parts = [np.delete(targets.shown, dates, axis=1), values]
     if uncertainty:
         names += [f"{name}_std" for name in columns]
-        parts.append(uncertainty(job, points))
+        parts.append(
+            function.finish_deviations(uncertainty(job, points, covariates=targets.covariates), values)
+        )
     if gradient:
         names += [f"d_{name}_d_{axis}" for name in columns for axis in axes]
-        slopes = predict_gradient(job, function, points, tolerance)
+        slopes = predict_gradient(job, function, points, tolerance, targets.covariates)
         parts.append(slopes.reshape(len(points), len(columns) * len(axes)))
     kept_names = [f"{name}_given" if name in names else name for name in targets.kept_names]
     texts = dict(enumerate(targets.kept.T))
@@ -56,7 +59,11 @@ def write_predictions(
 def axes_of(function: Function) -> Axes:
     positions: Sequence[int] = function.info.get("coordinate_columns", range(function.dim))
     names = _names(function)[0]
-    return Axes(names, positions, function.geographic, function.crs, function.column_facts, function.points)
+    covariates = function.covariate_names
+    if function.covariates is not None and not covariates:
+        covariates = covariate_names(function.covariates.shape[1])
+    facts = function.column_facts
+    return Axes(names, positions, function.geographic, function.crs, facts, function.points, covariates)
 
 
 def _check_output(arguments: argparse.Namespace) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hpcdual.config.schema import Config
-from hpcdual.errors import ConvergenceError
-from hpcdual.fitting.fit import failure, prepare
+from hpcdual.errors import ConvergenceError, InputError
+from hpcdual.fitting.fit import failure
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.validation import assign_folds
@@ -19,12 +19,12 @@ from hpcdual.model.grids.stored import GridOptions, StoredGrid
 from hpcdual.model.uncertainty import Uncertainty
 from hpcdual.parallel.job import Job
 from hpcdual.tasks import common
-from hpcdual.tasks.checks import draw, validate
+from hpcdual.tasks.checks import check_fit
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
 from hpcdual.tasks.inputs import Source, read_samples
 from hpcdual.tasks.output import holding, is_of_first_version
-from hpcdual.tasks.parameters import choose_parameters, describe_recipe, make_recipe, resolved_config
+from hpcdual.tasks.parameters import choose_and_fit, prepared
 from hpcdual.tasks.request import Request
 from hpcdual.tasks.targets import Targets, read_target_table
 
@@ -45,6 +45,8 @@ class Inputs:
 def _read_grid(job: Job, config: Config, samples: Samples) -> Grid | None:
     if not config.evaluate.grid:
         return None
+    if samples.covariates is not None:
+        raise InputError("evaluate.grid: a grid has no covariates; use evaluate.points")
     grid = common.make_grid(config, *job.team.bounding_box(samples.points), config.evaluate.grid)
     arrays = samples.values.shape[1] * (2 if config.evaluate.std else 1)
     job.team.on_root(lambda: common.require_grid_room(config, grid, arrays))
@@ -71,9 +73,7 @@ def _settled(config: Config, inputs: Inputs) -> Config:
 def read_inputs(job: Job, config: Config) -> Inputs:
     team, wanted, targets = job.team, config.evaluate, None
     samples, source = read_samples(job, config.data, keep_order=_counts_on_order(job, config))
-    samples = samples.cleaned(job)
-    recipe = make_recipe(config, int(team.sum(len(samples))))
-    samples = prepare(job, samples, recipe)
+    samples, recipe = prepared(job, config, samples)
     source = source._replace(axes=replace(source.axes, sites=samples.points))
     if wanted.points:
         targets = read_target_table(job, wanted, source.axes, date_format=config.data.date_format)
@@ -90,7 +90,9 @@ def read_inputs(job: Job, config: Config) -> Inputs:
         for array in (samples.points, samples.values, samples.noise, targets.points if targets else None)
     )
     names = samples.coordinate_names, samples.value_names, samples.geographic
-    identity = Identity(team, points, values, noise, names, spread_targets)
+    covariates = (samples.covariates, targets.covariates if targets else None)
+    further = [Spread(array) for array in covariates if array is not None]
+    identity = Identity(team, points, values, noise, names, spread_targets, *further)
     return Inputs(samples, recipe, source, targets, grid, folds, identity)
 
 
@@ -103,13 +105,11 @@ def run_fit(job: Job, request: Request) -> None:
         if not check_or_show(job, request, run.output, inputs.samples, inputs.recipe, inputs.grid):
             return
     with holding(job, run.output):
-        recipe, selection = choose_parameters(job, config, inputs.samples, inputs.recipe, run.name)
-        function = common.fit_and_keep(job, config, inputs.samples, recipe)
-        config = resolved_config(config, recipe, function.info)
-        results = function.info | describe_recipe(config) | ({"selection": selection} if selection else {})
+        fitted = choose_and_fit(job, config, inputs.samples, inputs.recipe, run.name)
+        function, config, results = fitted.function, fitted.config, fitted.results
         results |= {"crs": axes.crs} if axes.crs else {}
         run.begin_results(config)
-        if message := failure(function.info, recipe.methods):
+        if message := failure(function.info, inputs.recipe.methods):
             common.conclude(job, config, results | {"error": message}, [])
             raise ConvergenceError(message)
         with job.stage("save"):
@@ -118,10 +118,8 @@ def run_fit(job: Job, request: Request) -> None:
             save_function(job.team, function, config.output / "model.h5")
             results["signal_variance"] = function.variance
         stored = _evaluate(job, config, function, inputs, run.identity, results)
-        checks = validate(job, config, inputs.samples, recipe, inputs.folds) if config.validation else {}
-        figures = draw(job, config, function, inputs.samples, checks) if config.report else []
-        results["validation"] = {name: check.scores(job.team) for name, check in checks.items()}
-        common.conclude(job, config, results, figures)
+        checked, figures = check_fit(job, fitted, function, inputs.folds)
+        common.conclude(job, config, results | checked, figures)
         if stored:
             stored.remove()
 

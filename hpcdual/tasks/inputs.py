@@ -1,6 +1,7 @@
 """From a config to samples and targets."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,6 +54,10 @@ class Source(NamedTuple):
 
 def value_names(count: int) -> tuple[str, ...]:
     return ("value",) if count == 1 else tuple(f"value{k}" for k in range(count))
+
+
+def covariate_names(count: int) -> tuple[str, ...]:
+    return tuple(f"covariate{k}" for k in range(count))
 
 
 def _uniform_points(uniform: Uniform, runs: Runs) -> np.ndarray:
@@ -161,7 +166,8 @@ def _source(table: Table, data: Data, choice: Choice, samples: Samples, crs: str
         settled["coordinates"] = samples.coordinate_names
         if not data.coordinates:
             facts["reordered"] = True
-    axes = Axes(samples.coordinate_names, choice.coordinates, samples.geographic, crs, facts, samples.points)
+    names, covariates = samples.coordinate_names, samples.covariate_names
+    axes = Axes(names, choice.coordinates, samples.geographic, crs, facts, samples.points, covariates)
     grid = table.grid if tuple(choice.coordinates) == table.own_coordinates else None
     return Source(axes, settled, grid, table.share)
 
@@ -210,6 +216,14 @@ def read_samples(
         value_names=tuple(names[k] for k in choice.values) if names else value_names(len(choice.values)),
         geographic=geographic,
     )
+    if covariates := choice.covariates:
+        samples = replace(
+            samples,
+            covariates=measured[:, len(choice.values) :][:, : len(covariates)].copy(),
+            covariate_names=tuple(names[k] for k in covariates)
+            if names
+            else covariate_names(len(covariates)),
+        )
     usable = with_position(job, samples.source, points, rows)
     if job.team.any(not usable.all()):
         samples = samples.take(usable).evenly(job)
@@ -227,4 +241,6 @@ def read_targets(
 
 
 def run_identity(team: Team, config: Config, data: Identity) -> Identity:
-    return Identity(team, data, config.essentials(*_INCIDENTAL))
+    chosen = config.data.model_dump(include={"transform", "outliers"}, exclude_defaults=True)
+    settings = config.essentials(*_INCIDENTAL) | {f"data.{key}": value for key, value in chosen.items()}
+    return Identity(team, data, settings)

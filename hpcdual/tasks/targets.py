@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcdual.config.evaluate import Evaluate
 from hpcdual.errors import InputError
+from hpcdual.fitting.samples import list_rows
 from hpcdual.geometry import sphere
 from hpcdual.geometry.crs import WGS84, Transform, crs_name, crs_text, is_geographic, parse_crs
 from hpcdual.geometry.names import (
@@ -41,6 +42,7 @@ class Axes:
     crs: str | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)
     sites: np.ndarray | None = None
+    covariates: tuple[str, ...] = ()
 
     @property
     def map_crs(self) -> str | None:
@@ -69,6 +71,7 @@ class Targets(NamedTuple):
     kept: np.ndarray
     kept_names: tuple[str, ...] = ()
     columns: tuple[int, ...] = ()
+    covariates: np.ndarray | None = None
 
     @classmethod
     def plain(cls, points: np.ndarray, names: Sequence[str]) -> "Targets":
@@ -187,6 +190,31 @@ def _kept_columns(table: Table, wanted: Evaluate, coordinates: Sequence[int]) ->
     return others if wanted.keep else []
 
 
+def _covariate_columns(table: Table, axes: Axes, coordinates: Sequence[int]) -> dict[str, int]:
+    """By name, or without a header the columns after the coordinates, if there are just as many."""
+    if table.names is None:
+        others = [k for k in range(table.width) if k not in coordinates]
+        columns: list[int | None] = list(others) if len(others) == len(axes.covariates) else []
+    else:
+        columns = match_names((*axes.names, *axes.covariates), table.names)[len(axes.names) :]
+    return {name: k for name, k in zip(axes.covariates, columns, strict=False) if k is not None}
+
+
+def _covariates(
+    job: Job, axes: Axes, found: Mapping[str, np.ndarray], rows: np.ndarray, path: Path
+) -> np.ndarray:
+    if missing := [name for name in axes.covariates if name not in found]:
+        raise InputError(f"the targets need the covariate {missing[0]!r} too; add a column of that name")
+    covariates = np.column_stack([found[name] for name in axes.covariates])
+    covariates[~np.isfinite(covariates)] = np.nan
+    lacking = rows[np.isnan(covariates).any(axis=1)]
+    if count := int(job.team.sum(len(lacking))):
+        job.warn(
+            f"{path}: {count:,} targets lack a covariate, and get NaN (row {list_rows(job.team, lacking)})"
+        )
+    return covariates
+
+
 def _own_crs(table: Table, wanted: Evaluate, axes: Axes, columns: Sequence[int]) -> str | None:
     """As the config or the file states it. Longitudes and latitudes are on the datum of the data."""
     if wanted.crs and (axes.map_crs is None or len(columns) < 2):
@@ -249,7 +277,8 @@ def _read(job: Job, table: Table, path: Path, wanted: Evaluate, axes: Axes) -> T
     columns, kept = candidates[0], _kept_columns(table, wanted, candidates[0])
     if not table.is_empty:
         _require_same_kinds(table, axes, columns)
-    crs, needed = _own_crs(table, wanted, axes, columns), sorted({k for run in candidates for k in run})
+    crs, brought = _own_crs(table, wanted, axes, columns), _covariate_columns(table, axes, columns)
+    needed = sorted({k for run in [*candidates, brought.values()] for k in run})
     (numbers, rows), texts = table.read_with_text(needed, kept)
     read = dict(zip(needed, numbers.T, strict=True))
     if not (wanted.coordinates or table.names) and table.width > len(columns):
@@ -262,7 +291,10 @@ def _read(job: Job, table: Table, path: Path, wanted: Evaluate, axes: Axes) -> T
     warn_if_far(job, axes, points)
     names = table.names or tuple(f"column_{k}" for k in range(table.width))
     shown_names = axes.names if points is given or not table.names else tuple(names[k] for k in columns)
-    return Targets(points, given, shown_names, texts[usable], tuple(names[k] for k in kept), tuple(columns))
+    found = {name: read[k][usable] for name, k in brought.items()}
+    covariates = _covariates(job, axes, found, rows[usable], path) if axes.covariates else None
+    kept_names = tuple(names[k] for k in kept)
+    return Targets(points, given, shown_names, texts[usable], kept_names, tuple(columns), covariates)
 
 
 def read_target_table(job: Job, wanted: Evaluate, axes: Axes, **options: Any) -> Targets:
@@ -272,7 +304,8 @@ def read_target_table(job: Job, wanted: Evaluate, axes: Axes, **options: Any) ->
     options |= {"wanted": wanted.coordinates or axes.names, "sheet": wanted.sheet, "section": "evaluate"}
     with open_table(job, path, limit=size_limit(job), **options) as table:
         if not table.width:
-            return Targets.plain(np.empty((0, len(axes.names))), axes.names)
+            none = Targets.plain(np.empty((0, len(axes.names))), axes.names)
+            return none._replace(covariates=np.empty((0, len(axes.covariates)))) if axes.covariates else none
         targets = _read(job, table, path, wanted, axes)
     for remark in table.remarks:
         job.warn(f"{path}: {remark.replace('data.crs', 'evaluate.crs')}")

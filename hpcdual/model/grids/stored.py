@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +30,8 @@ class GridOptions:
     tolerance: float | None = None
     uncertainty: Uncertainty | None = None
     blank_beyond: float | None = None
+    mask: Callable[[np.ndarray], np.ndarray] | None = None  # Which of the points (m, d) to show.
+    covariates: Callable[[np.ndarray], np.ndarray] | None = None  # (m, k) at the points.
 
 
 class _PartSolver:
@@ -39,6 +41,7 @@ class _PartSolver:
         self, job: Job, function: Function, grid: Grid, options: GridOptions, parts: list[Tile]
     ) -> None:
         self._job, self._values = job, GridValues(job, function, grid, parts, options.tolerance)
+        self._function, self._options = function, options
         self._coverage = self._kriging = None
         if options.blank_beyond:
             self._coverage = Coverage(
@@ -48,19 +51,34 @@ class _PartSolver:
             self._kriging = options.uncertainty.near(lambda: map(self._values.points, parts))
 
     def __call__(self, part: Tile) -> Arrays:
-        """`values` (c, *part.shape) before any blanking, and as asked for, `shown` (1, ...) and `std`."""
+        """The `field` s (c, *part.shape), the `values` if they differ from it, and `std` if asked for."""
         self._job.stop_if_requested()
-        arrays = {"values": self._values(part)}
-        if not (self._coverage or self._kriging):
-            return arrays
+        function, options, field = self._function, self._options, self._values(part)
+        if not (self._coverage or self._kriging or options.mask or options.covariates or function.transform):
+            return {"field": field}
         points = self._values.points(part)
-        shown = self._coverage(points) if self._coverage else np.ones(len(points), bool)
-        arrays["shown"] = shown.reshape(1, *part.shape)
+        shown, covariates = self._shown(points)
+        finished = {"values": function.finish(field.reshape(len(field), -1)[:, shown], covariates)}
         if self._kriging:
-            std = np.full((len(arrays["values"]), len(points)), np.nan)
-            std[:, shown] = self._kriging(self._job, points[shown])
-            arrays["std"] = std.reshape(-1, *part.shape)
+            deviations = self._kriging(self._job, points[shown], covariates=covariates)
+            finished["std"] = function.finish_deviations(deviations, finished["values"])
+        arrays = {"field": field}
+        for name, array in finished.items():
+            arrays[name] = np.full(field.shape, np.nan)
+            arrays[name][:, shown.reshape(part.shape)] = array
         return arrays
+
+    def _shown(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Which points are not blank, and the covariates of those."""
+        shown = self._coverage(points) if self._coverage else np.ones(len(points), bool)
+        if self._options.mask:
+            shown[shown] = self._options.mask(points[shown])
+        if not self._options.covariates:
+            return shown, None
+        covariates = self._options.covariates(points[shown])
+        is_known = np.isfinite(covariates).all(axis=1)
+        shown[shown] = is_known
+        return shown, covariates[is_known]
 
 
 def _joined(tile: Tile, parts: Sequence[tuple[Tile, Arrays]]) -> Arrays:
@@ -153,9 +171,8 @@ class StoredGrid:
         arrays = _joined(tile, parts)
         local = np.random.default_rng(tile.place).integers(tile.shape, size=(n_probes, len(tile.shape)))
         probed = self.grid.points(local + [part.start for part in tile.region])
-        arrays["probes"] = np.hstack([probed, arrays["values"][:, *local.T].T])
-        if "shown" in arrays:
-            arrays["values"][:, ~arrays.pop("shown")[0]] = np.nan
+        field = arrays.pop("field")
+        arrays = {"values": field} | arrays | {"probes": np.hstack([probed, field[:, *local.T].T])}
         write_piece(self._path(tile), self.identity, arrays)
         return arrays["probes"]
 
