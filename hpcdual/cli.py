@@ -34,6 +34,29 @@ def _part(text: str) -> tuple[int, int]:
     return int(index), int(count)
 
 
+def _add_evaluate_arguments(evaluate: argparse.ArgumentParser) -> None:
+    add = evaluate.add_argument
+    add("model", type=Path, metavar="MODEL")
+    add("points", type=Path, metavar="POINTS", nargs="?")
+    add("--output", type=Path, metavar="FILE", required=True, help="CSV; for a grid .tif, .nc or .h5")
+    add("--std", action="store_true", help="add the standard deviation")
+    add("--covariates", nargs="+", default=[], metavar="NAME=RASTER", help="rasters for the covariates")
+    add("--fresh", action="store_true", help="replace FILE if it exists")
+    add = evaluate.add_argument_group("at POINTS").add_argument
+    add("--coordinates", nargs="+", metavar="COLUMN", help="names, or positions from 0")
+    add("--gradient", action="store_true", help="add the gradient")
+    add("--keep", nargs="*", metavar="COLUMN", help="repeat these columns, or all")
+    add("--crs", help="that of the points, if it is not the model's")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--date-format", metavar="PATTERN", help="such as %%d/%%m/%%Y")
+    add = evaluate.add_argument_group("on a grid").add_argument
+    add("--grid", nargs="+", metavar="N", help="points on the longest axis, or on each")
+    add("--spacing", nargs="+", metavar="SIZE", help="the size of a cell")
+    add("--bounds", nargs="+", metavar="LOW HIGH", help="for each axis; by default the data's box")
+    add("--mask", type=Path, metavar="FILE", help="blank outside these polygons")
+    add("--blank-beyond", metavar="DISTANCE", help="blank so far from every site")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="hpcdual",
@@ -44,7 +67,8 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     command = functools.partial(commands.add_parser, allow_abbrev=False)
     run = command("run", help="run a config, alone or under mpirun or srun")
-    evaluate = command("evaluate", help="evaluate a saved model at the points of a table")
+    evaluate = command("evaluate", help="evaluate a saved model at the points of a table, or on a grid")
+    init = command("init", help="print a short config for a table or a scan")
     submit = command("submit", help="check a config and submit it to Slurm")
     doctor = command("doctor", help="check MPI, BLAS, the disk and a small fit")
 
@@ -66,13 +90,11 @@ def _parser() -> argparse.ArgumentParser:
         "--part", type=_part, metavar="I/N", help="measure only every Nth case of a study, from case I"
     )
 
-    evaluate.add_argument("model", type=Path, metavar="MODEL")
-    evaluate.add_argument("points", type=Path, metavar="POINTS")
-    evaluate.add_argument("--output", type=Path, metavar="FILE", required=True, help="the CSV file to write")
-    evaluate.add_argument("--coordinates", nargs="+", metavar="COLUMN", help="names, or positions from 0")
-    evaluate.add_argument("--gradient", action="store_true", help="add the gradient")
-    evaluate.add_argument("--std", action="store_true", help="add the standard deviation")
-    evaluate.add_argument("--fresh", action="store_true", help="replace FILE if it exists")
+    _add_evaluate_arguments(evaluate)
+
+    init.add_argument("file", type=Path, metavar="FILE")
+    init.add_argument("--task", choices=("fit", "surface"), help="by default, the one that suits the file")
+    init.add_argument("--sheet", metavar="NAME", help="of a workbook")
 
     submit.add_argument(
         "--site", default="generic", metavar="NAME", help="generic, eiger, or the path of a script"
@@ -90,6 +112,17 @@ def _parser() -> argparse.ArgumentParser:
         submit.add_argument(f"--{name}", help=text)
     submit.add_argument("--print", action="store_true", help="show the script instead of submitting it")
     return parser
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """argparse gives up on an optional POINTS at the first flag, so it may be left over."""
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if arguments.command == "evaluate" and arguments.points is None and rest and not rest[0].startswith("-"):
+        arguments.points = Path(rest.pop(0))
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
 
 
 def _join(serial: bool) -> tuple["Job", "Lines"]:
@@ -163,6 +196,11 @@ def _dispatch(arguments: argparse.Namespace) -> None:
 
         submit(arguments)
         return
+    if arguments.command == "init":
+        from hpcdual.tasks.init import starter_config
+
+        print(starter_config(arguments.file, arguments.task, arguments.sheet))
+        return
     with _job(serial=arguments.serial) as job:
         if arguments.command == "run":
             _run(job, arguments)
@@ -177,7 +215,7 @@ def _dispatch(arguments: argparse.Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = _parse(argv)
     gc.set_threshold(200_000)  # Collections during the imports cost a tenth of a short run.
     try:
         _dispatch(arguments)

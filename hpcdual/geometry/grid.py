@@ -8,6 +8,8 @@ import numpy as np
 
 from hpcdual.geometry.tree import Cube, Tree
 
+_ON_EDGE = 1e-6  # Of a cell: 0.3 / 0.1 is a whole number only up to rounding.
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -31,6 +33,14 @@ class Grid:
         spare = (shape - 1) * spacing - extent
         origin = low - np.where(np.abs(spare) > 1e-12 * extent, spare / 2, 0)
         return cls(tuple(origin.tolist()), tuple(spacing.tolist()), tuple(int(n) for n in shape))
+
+    @classmethod
+    def aligned(cls, low: np.ndarray, high: np.ndarray, spacing: float | Sequence[float]) -> "Grid":
+        """The centres of the cells that cover the box, and whose edges lie at multiples of `spacing`."""
+        steps = np.broadcast_to(np.array(spacing, float), len(low))
+        first = np.floor(low / steps + _ON_EDGE)
+        shape = np.maximum(np.ceil(high / steps - _ON_EDGE) - first, 1)
+        return cls(tuple(((first + 0.5) * steps).tolist()), tuple(steps.tolist()), tuple(map(int, shape)))
 
     @property
     def size(self) -> int:

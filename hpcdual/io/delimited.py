@@ -18,6 +18,7 @@ from hpcdual.io.dialect import (
     find_layout,
     is_comment,
     is_segment_marker,
+    parse_number,
     split,
 )
 from hpcdual.io.readers.cells import CellReader
@@ -131,6 +132,10 @@ class DelimitedTable(Table):
         ]
         self.is_empty = not self._layout.sample
         self.kinds = tuple(cells.kind for cells in self._cells)
+
+    def is_readable(self, column: int) -> bool:
+        cells = (row[column] for row in self._layout.sample)
+        return all(any(parse_number(cell, mark) is not None for mark in ".,") for cell in cells)
 
     def read_with_text(self, columns: Sequence[int], texts: Sequence[int]) -> tuple[Rows, np.ndarray]:
         for k in columns:

@@ -36,12 +36,16 @@ def write_grid(
     labels: Mapping[str, str],
     tiles: Sequence[Tile],
     read: ReadTile,
+    crs: str | None = None,
 ) -> None:
     """One dataset for each key of `labels`, with x running fastest, as XDMF wants it. Collective.
 
     All ranks give all tiles. One of them calls `read`, which has an array of the tile's shape for each key.
     """
-    with shared_hdf5(team, path, lambda file: _lay_out(file, grid, axis_names, labels)) as (file, offsets):
+    with shared_hdf5(team, path, lambda file: _lay_out(file, grid, axis_names, labels, crs)) as (
+        file,
+        offsets,
+    ):
         for beams in _rounds(tiles, team.size * _NUMBERS_AT_ONCE // len(labels)):
             slabs = _regroup(team, beams, read)
             with team.together():
@@ -51,12 +55,14 @@ def write_grid(
 
 
 def _lay_out(
-    file: h5py.File, grid: Grid, axis_names: Iterable[str], labels: Mapping[str, str]
+    file: h5py.File, grid: Grid, axis_names: Iterable[str], labels: Mapping[str, str], crs: str | None
 ) -> dict[str, int]:
     """Returns the byte offset of each dataset."""
     letters = "xyz"[: len(grid.shape)]
     file.attrs.update(format=FORMAT, format_version=VERSION, origin=grid.origin, spacing=grid.spacing)
     file.attrs["axes"] = ",".join(reversed(letters))
+    if crs:
+        file.attrs["crs"] = crs
     for letter, name, axis in zip(letters, axis_names, grid.axes, strict=False):
         file.create_dataset(letter, data=axis).make_scale(name)
     offsets = {}
@@ -91,12 +97,12 @@ def _shape(region: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
 
 
-def _within(region: Region, outer: Region) -> Region:
+def within(region: Region, outer: Region) -> Region:
     """The same points, counted from the corner of `outer`."""
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, outer, strict=True))
 
 
-def _overlap(first: Region, second: Region) -> Region:
+def overlap(first: Region, second: Region) -> Region:
     return tuple(
         slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
     )
@@ -126,9 +132,9 @@ def _regroup(team: Team, beams: list[list[Tile]], read: ReadTile) -> list[tuple[
         for number, tile in tiles[shares[team.rank] : shares[team.rank + 1]]:
             arrays = read(tile)
             for rank, slab in slabs[number].items():
-                region = _overlap(slab, tile.region)
+                region = overlap(slab, tile.region)
                 if min(_shape(region)) > 0:
-                    parts = {key: array[_within(region, tile.region)] for key, array in arrays.items()}
+                    parts = {key: array[within(region, tile.region)] for key, array in arrays.items()}
                     outgoing.setdefault(rank, []).append((number, (region, parts)))
     pieces: dict[int, list[Piece]] = {}
     for number, piece in itertools.chain.from_iterable(team.exchange(outgoing).values()):
@@ -148,7 +154,7 @@ def _write_slab(
     values = np.empty(shape[::-1], "<f8")
     for key, offset in offsets.items():
         for region, arrays in pieces:
-            values[_within(region, slab)[::-1]] = arrays[key].T
+            values[within(region, slab)[::-1]] = arrays[key].T
         for start, run in zip(starts.ravel().tolist(), values.reshape(starts.size, -1), strict=True):
             file.write(offset + 8 * start, run)
 

@@ -10,10 +10,12 @@ import xxhash
 
 from hpcdual.io.files import Streamed, fingerprint
 from hpcdual.io.pieces import FirstVersion, first_version_names
+from hpcdual.io.text import checked_size, read_range, reading
 from hpcdual.parallel.runs import Runs
 from hpcdual.parallel.team import Team
 
 _CHUNK = 4096  # Items. It is part of the stored formats.
+_FILE_CHUNK = 2**24  # Bytes, and so is this.
 
 
 class Spread(NamedTuple):
@@ -37,6 +39,15 @@ def checksum(team: Team, part: Spread) -> str:
         for start in range(0, len(items), _CHUNK)
     )
     return f"{part.array.dtype}{_whole_shape(part, runs)}{sum(team.all_gather(total)) % 2**128:032x}"
+
+
+def file_checksum(team: Team, path: Path) -> str:
+    """Of a file's bytes, of which each rank reads its share. Collective."""
+    size, total = team.from_root(lambda: checked_size(path, np.inf)), 0
+    with team.together(), reading(path):
+        for k in Runs.even(team, -(-size // _FILE_CHUNK)).numbers.tolist():
+            total += xxhash.xxh3_128_intdigest(read_range(path, k * _FILE_CHUNK, (k + 1) * _FILE_CHUNK), k)
+    return f"{sum(team.all_gather(total)) % 2**128:032x}"
 
 
 def _through_root(team: Team, part: Spread) -> Streamed:

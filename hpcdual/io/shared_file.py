@@ -59,6 +59,14 @@ class SharedFile:
                 rest = rest[written:]
                 offset += written
 
+    def write_draft(self, draft: "Draft") -> None:
+        """All that this rank's draft holds. Not collective, as `write`."""
+        for offset, content in draft.writes:
+            self.write(offset, content)
+        with writing(self._path):
+            if draft.size > os.fstat(self._descriptor).st_size:  # HDF5 wants all the room that it took.
+                os.ftruncate(self._descriptor, draft.size)
+
     def claim(self, size: int) -> None:
         """Reserve the next `size` bytes, so that a full disk shows before the work that fills them."""
         share = Runs.even(self._team, size)
@@ -128,12 +136,20 @@ def shared_file(team: Team, path: Path) -> Iterator[SharedFile]:
                 temporary.unlink()
 
 
-class _Draft(io.RawIOBase):
+class Draft(io.RawIOBase):
     """A file in memory that keeps only what is written to it, so its gaps cost nothing."""
 
     def __init__(self) -> None:
         self.writes: list[tuple[int, bytes]] = []
         self.size = self._position = 0
+        self._awaited, self._gap = -1, -1  # The length of a chunk that is being placed, and where it went.
+
+    def reserve_chunk(self, dataset: h5py.Dataset, corner: tuple[int, ...], length: int) -> int:
+        """Have HDF5 enter a compressed chunk that is written later. Returns its byte offset."""
+        self._awaited, self._gap = length, -1
+        dataset.id.write_direct_chunk(corner, bytes(length))
+        assert self._gap >= 0
+        return self._gap
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = (
@@ -146,8 +162,11 @@ class _Draft(io.RawIOBase):
         return self.size
 
     def write(self, content: Any) -> int:
-        content = bytes(content)
-        self.writes.append((self._position, content))
+        content = memoryview(content).cast("B")
+        if len(content) == self._awaited and not any(content[:4]):  # HDF5's own blocks have a signature.
+            self._awaited, self._gap = -1, self._position
+        else:
+            self.writes.append((self._position, bytes(content)))
         self._position += len(content)
         self.size = max(self.size, self._position)
         return len(content)
@@ -176,7 +195,7 @@ def shared_hdf5(team: Team, path: Path, lay_out: Callable[[h5py.File], T]) -> It
 
     HDF5 itself never touches the disk, since it cannot close a file cleanly once the disk is full.
     """
-    draft = _Draft()
+    draft = Draft()
 
     def make_draft() -> tuple[T, int]:
         with h5py.File(draft, "w") as file:
@@ -187,8 +206,7 @@ def shared_hdf5(team: Team, path: Path, lay_out: Callable[[h5py.File], T]) -> It
     with shared_file(team, path) as file:
         file.claim(size)
         with team.together():
-            for offset, content in draft.writes:
-                file.write(offset, content)
+            file.write_draft(draft)
             file.flush()
         yield file, layout
 

@@ -18,6 +18,7 @@ from hpcdual.geometry.names import same_name
 from hpcdual.io.blocks import TextFile
 from hpcdual.io.delimited import DelimitedTable
 from hpcdual.io.readers import arrays, geotiff, las, netcdf, parquet, workbook
+from hpcdual.io.readers.raster import Band
 from hpcdual.io.readers.table import Column, ReadOptions, Table, decoding
 from hpcdual.io.shared_file import shared_file
 from hpcdual.io.text import checked_size, read_range, reading
@@ -85,6 +86,21 @@ def open_table(job: Job, path: Path, **given: Any) -> Iterator[Table]:
             with team.together(), decoding(path):
                 table = _OPENERS[kind](team, path, options, stack)
         yield table
+
+
+def open_band(team: Team, path: Path, name: str, limit: float, stack: contextlib.ExitStack) -> Band:
+    """The band of a raster that has this name, or its only one. It may have any size. Not collective."""
+    with decoding(path):
+        checked_size(path, np.inf)
+        kind, options = kind_of(path), ReadOptions(max(limit, path.stat().st_size), [name])
+        table = _OPENERS[kind](team, path, options, stack) if kind in ("geotiff", "netcdf") else None
+        if not isinstance(table, geotiff.GeoTiffTable | netcdf.NetCdfTable):
+            raise InputError("a covariate's raster must be a GeoTIFF or a NetCDF grid")
+        bands = [k for k in range(table.width) if k not in table.own_coordinates]
+        is_named = same_name(name) in map(same_name, table.names or ())
+        if not is_named and len(table.own_values or bands) == 1:
+            return table.band((table.own_values or bands)[0])
+        return table.band(find_column(table, name, "evaluate.covariates"))
 
 
 def find_column(table: Table, column: Column, key: str) -> int:

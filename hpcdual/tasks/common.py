@@ -5,22 +5,32 @@ from typing import Any
 import numpy as np
 
 from hpcdual.config.schema import Config
-from hpcdual.errors import InputError
 from hpcdual.fitting.fit import fit_function
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
-from hpcdual.geometry.grid import Grid, Tile
+from hpcdual.geometry.grid import Grid
+from hpcdual.geometry.points import Box
 from hpcdual.io.files import require_disk, write_json
-from hpcdual.io.grids import write_grid
 from hpcdual.io.identity import Identity
 from hpcdual.io.pieces import FirstVersion
 from hpcdual.model.function import Function
 from hpcdual.model.grids.stored import StoredGrid
 from hpcdual.parallel.job import Job
+from hpcdual.tasks.evaluate import axes_of
 from hpcdual.tasks.inputs import run_identity
+from hpcdual.tasks.maps import MAP_FILES, lay_grid, map_of, write_map
 from hpcdual.tasks.output import Output, run_name, summary
 from hpcdual.tasks.request import Request
+
+
+def output_of(request: Request, name: str) -> Output:
+    """Not collective."""
+    config = request.config
+    further = [MAP_FILES[form] for form in config.evaluate.formats or ()]
+    for form in set(getattr(config.surface, "formats", ())) - {"ply"}:
+        further += [f"surface.{form}", f"surface_level_*.{form}"]
+    return Output(config.output, name, request.inputs + config.evaluate.files, further, fresh=request.fresh)
 
 
 class Run:
@@ -30,7 +40,7 @@ class Run:
         self._job, self._data = job, data
         self.identity = run_identity(job.team, request.config, data)
         self.name = run_name(job.team, request.config.output, self.identity)
-        self.output = Output(request.config.output, self.name, request.inputs, fresh=request.fresh)
+        self.output = output_of(request, self.name)
 
     def begin_results(self, resolved: Config) -> Identity:
         """The folder is that of the `resolved` config too, whose identity is returned."""
@@ -42,35 +52,20 @@ class Run:
 
 def make_grid(config: Config, low: np.ndarray, high: np.ndarray, points: int | tuple[int, ...]) -> Grid:
     """Over `evaluate.bounds`, or else the given box. Not collective."""
-    bounds, dim = config.evaluate.bounds, len(low)
-    if dim > 3:
-        raise InputError(f"evaluate.grid is for up to 3 dimensions, not {dim}; use evaluate.points")
-    if not isinstance(points, int) and len(points) != dim:
-        raise InputError(f"evaluate.grid has {len(points)} entries, but the data have {dim} axes")
-    if bounds is not None:
-        if len(bounds) != dim or any(first > last for first, last in bounds):
-            raise InputError(f"evaluate.bounds needs {dim} pairs [lowest, highest]")
-        low, high = np.array(bounds).T
-    grid = Grid.over(low, high, points)
-    if config.data.geographic:  # Cubic cells may reach past the data, but not past a pole.
-        south, north = grid.origin[1], grid.origin[1] + grid.spacing[1] * (grid.shape[1] - 1)
-        if max(-south, north) > 90:
-            if max(-low[1], high[1]) > 90:
-                raise InputError("evaluate.bounds: latitudes lie between -90 and 90")
-            grid = Grid.over(low + 1e-12, high - 1e-12, grid.shape)
-    return grid
+    wanted = config.evaluate.model_copy(update={"grid": points})
+    return lay_grid(wanted, Box(low, high), config.data.geographic)
 
 
 def require_grid_room(config: Config, grid: Grid, arrays: int) -> None:
     """Tiles and grid.h5 lie side by side for a moment. Not collective."""
     stored = sum(
-        path.stat().st_size for path in (*config.output.glob("tiles/*.h5"), *config.output.glob("grid.h5"))
+        path.stat().st_size for path in (*config.output.glob("tiles/*.h5"), *config.output.glob("grid.*"))
     )
     require_disk(
         config.output,
-        16.0 * grid.size * arrays - stored,
+        8.0 * (2 + len(config.evaluate.formats or ())) * grid.size * arrays - stored,
         f"a grid of {grid.size:,} points",
-        "lower evaluate.grid",
+        "raise evaluate.spacing" if config.evaluate.spacing else "lower evaluate.grid",
     )
 
 
@@ -85,16 +80,11 @@ def fit_and_keep(job: Job, config: Config, samples: Samples, recipe: Recipe) -> 
 def assemble_grid(
     job: Job, config: Config, function: Function, stored: StoredGrid, kinds: tuple[str, ...]
 ) -> None:
-    """Write grid.h5 from the tiles."""
-    axes, names = function.coordinate_names, function.value_names
-    keys = [(f"{kind}_{k}" if k else kind, kind, k) for kind in kinds for k in range(len(names))]
-    labels = {key: f"{names[k]}_std" if kind == "std" else names[k] for key, kind, k in keys}
-
-    def read(tile: Tile) -> dict[str, np.ndarray]:
-        arrays = stored.read(tile)
-        return {key: arrays[kind][k] for key, kind, k in keys}
-
-    write_grid(job.team, config.output / "grid.h5", stored.grid, axes, labels, stored.tiles, read)
+    """Write grid.h5, and the maps that the config asks for, from the tiles."""
+    source = map_of(stored, axes_of(function), function.value_names, kinds)
+    write_map(job, config.output / "grid.h5", source, "hdf5")
+    for form in dict.fromkeys(config.evaluate.formats or ()):
+        write_map(job, config.output / MAP_FILES[form], source, form)
 
 
 def describe_grid(grid: Grid) -> dict[str, Any]:

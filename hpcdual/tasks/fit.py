@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from hpcdual.config.schema import Config
-from hpcdual.errors import ConvergenceError, InputError
+from hpcdual.errors import ConvergenceError
 from hpcdual.fitting.fit import failure
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.validation import assign_folds
-from hpcdual.geometry.grid import Grid
 from hpcdual.io.identity import Identity, Spread
 from hpcdual.model.file import save_function
 from hpcdual.model.function import Function
@@ -23,6 +22,7 @@ from hpcdual.tasks.checks import check_fit
 from hpcdual.tasks.evaluate import write_predictions
 from hpcdual.tasks.forecast import check_or_show
 from hpcdual.tasks.inputs import Source, read_samples
+from hpcdual.tasks.maps import MapPlan, fill_map, plan_map
 from hpcdual.tasks.output import holding, is_of_first_version
 from hpcdual.tasks.parameters import choose_and_fit, prepared
 from hpcdual.tasks.request import Request
@@ -37,26 +37,23 @@ class Inputs:
     recipe: Recipe
     source: Source
     targets: Targets | None
-    grid: Grid | None
+    plan: MapPlan | None
     folds: dict[str, np.ndarray]
     identity: Identity
 
 
-def _read_grid(job: Job, config: Config, samples: Samples) -> Grid | None:
-    if not config.evaluate.grid:
-        return None
-    if samples.covariates is not None:
-        raise InputError("evaluate.grid: a grid has no covariates; use evaluate.points")
-    grid = common.make_grid(config, *job.team.bounding_box(samples.points), config.evaluate.grid)
-    arrays = samples.values.shape[1] * (2 if config.evaluate.std else 1)
-    job.team.on_root(lambda: common.require_grid_room(config, grid, arrays))
-    return grid
+def _plan_map(job: Job, config: Config, samples: Samples, source: Source) -> MapPlan | None:
+    plan = plan_map(job, config.evaluate, source.axes, source.grid, config.data.file)
+    if plan:
+        arrays = samples.values.shape[1] * (2 if config.evaluate.std else 1)
+        job.team.on_root(lambda: common.require_grid_room(config, plan.grid, arrays))
+    return plan
 
 
 def _counts_on_order(job: Job, config: Config) -> bool:
     """Whether settings for each axis, or the work in the folder, rely on the order of the file's columns."""
     kernel, wanted = config.kernel, config.evaluate
-    by_axis = (kernel.length_scale, wanted.grid, wanted.bounds)
+    by_axis = (kernel.length_scale, wanted.grid, wanted.spacing, wanted.bounds)
     if kernel.rotation is not None or any(isinstance(setting, tuple) for setting in by_axis):
         return True
     return job.team.from_root(lambda: is_of_first_version(config.output))
@@ -75,10 +72,9 @@ def read_inputs(job: Job, config: Config) -> Inputs:
     samples, source = read_samples(job, config.data, keep_order=_counts_on_order(job, config))
     samples, recipe = prepared(job, config, samples)
     source = source._replace(axes=replace(source.axes, sites=samples.points))
+    plan = _plan_map(job, config, samples, source)
     if wanted.points:
         targets = read_target_table(job, wanted, source.axes, date_format=config.data.date_format)
-    grid = _read_grid(job, config, samples)
-    wanted.check_complete()
     folds: dict[str, np.ndarray] = {}
     if check := config.validation:
         for name in check.method:
@@ -92,8 +88,9 @@ def read_inputs(job: Job, config: Config) -> Inputs:
     names = samples.coordinate_names, samples.value_names, samples.geographic
     covariates = (samples.covariates, targets.covariates if targets else None)
     further = [Spread(array) for array in covariates if array is not None]
-    identity = Identity(team, points, values, noise, names, spread_targets, *further)
-    return Inputs(samples, recipe, source, targets, grid, folds, identity)
+    contents = plan.contents if plan else []
+    identity = Identity(team, points, values, noise, names, spread_targets, *further, *contents)
+    return Inputs(samples, recipe, source, targets, plan, folds, identity)
 
 
 def run_fit(job: Job, request: Request) -> None:
@@ -102,7 +99,8 @@ def run_fit(job: Job, request: Request) -> None:
         inputs = read_inputs(job, config)
         config, axes = _settled(config, inputs), inputs.source.axes
         run = common.Run(job, request, inputs.identity)
-        if not check_or_show(job, request, run.output, inputs.samples, inputs.recipe, inputs.grid):
+        grid = inputs.plan.grid if inputs.plan else None
+        if not check_or_show(job, request, run.output, inputs.samples, inputs.recipe, grid):
             return
     with holding(job, run.output):
         fitted = choose_and_fit(job, config, inputs.samples, inputs.recipe, run.name)
@@ -128,7 +126,7 @@ def _evaluate(
     job: Job, config: Config, function: Function, inputs: Inputs, run: Identity, results: dict[str, Any]
 ) -> StoredGrid | None:
     wanted, uncertainty = config.evaluate, None
-    if wanted.std and (wanted.points or inputs.grid):
+    if wanted.std and (wanted.points or inputs.plan):
         with job.stage("uncertainty"):
             uncertainty = Uncertainty(job, function)
     if inputs.targets is not None:
@@ -142,11 +140,11 @@ def _evaluate(
                 gradient=wanted.gradient,
                 uncertainty=uncertainty,
             )
-    if inputs.grid is None:
+    if inputs.plan is None:
         return None
     with job.stage("grid"):
-        stored = StoredGrid(job, function, inputs.grid, config.output / "tiles", run)
-        accuracy = stored.fill(stored.tiles, GridOptions(wanted.tolerance, uncertainty, wanted.blank_beyond))
-        results["grid"] = common.describe_grid(inputs.grid) | accuracy
+        options = GridOptions(wanted.tolerance, uncertainty, wanted.blank_beyond)
+        stored, accuracy = fill_map(job, function, inputs.plan, options, config.output / "tiles", run)
+        results["grid"] = common.describe_grid(stored.grid) | accuracy
         common.assemble_grid(job, config, function, stored, ("values", "std") if wanted.std else ("values",))
     return stored

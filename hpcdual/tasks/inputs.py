@@ -40,6 +40,9 @@ _INCIDENTAL = (
     "evaluate.sheet",
     "evaluate.crs",
     "evaluate.keep",
+    "evaluate.formats",
+    "evaluate.mask",
+    "evaluate.covariates",
 )
 
 

@@ -32,14 +32,16 @@ _RESULTS = (
     "grid.xdmf",
     "surface.ply",
     "surface_level_*.ply",
-    "surface.stl",
-    "surface_level_*.stl",
-    "surface.obj",
-    "surface_level_*.obj",
     "surface.png",
     "results.csv",
     "study_*.png",
     "report.html",
+)
+# Users make files of these names themselves, so they are ours only if the marker lists them.
+_FURTHER = (
+    "grid.tif",
+    "grid.nc",
+    *(f"surface{level}.{end}" for level in ("", "_level_*") for end in ("stl", "obj")),
 )
 _WORK = tuple(f"{folder}/*{'[0-9a-f]' * 12}*.h5" for folder in ("shards", "checkpoints", "tiles", "cases"))
 
@@ -77,10 +79,19 @@ class Output:
     nothing. Work in progress is named by fingerprint, and that of two runs can lie side by side.
     """
 
-    def __init__(self, folder: Path, identity: str, inputs: Sequence[Path], *, fresh: bool) -> None:
+    def __init__(
+        self, folder: Path, identity: str, inputs: Sequence[Path], further: Sequence[str] = (), *, fresh: bool
+    ) -> None:
         self.folder, self._identity, self._inputs, self._fresh = folder, identity, inputs, fresh
+        self._further = list(further)  # Those of `_FURTHER` that this run writes.
         self._marker: dict[str, Any] = {}
         self._lock = Lock(folder)
+
+    def _marked_further(self) -> list[str]:
+        return [pattern for pattern in _FURTHER if pattern in self._marker.get("further", ())]
+
+    def _results(self) -> list[Path]:
+        return _matches(self.folder, [*_RESULTS, *{*self._marked_further(), *self._further}])
 
     def check_place(self) -> bool:
         """The checks that need no identity. Returns whether a run has left files here. Touches nothing."""
@@ -88,13 +99,16 @@ class Output:
         if not next(path for path in (folder, *folder.parents) if path.exists()).is_dir():
             raise InputError(f"output: {folder} is not a folder")
         self._marker = _read_marker(folder)
-        results = _matches(folder, _RESULTS)
+        results = self._results()
         for path in results:
             is_resolved_config = path.name == "config.yaml" and self._marker
             if not is_resolved_config and any(path.resolve() == given.resolve() for given in self._inputs):
                 raise InputError(
                     f"output: the run would overwrite its own input {path}; choose another folder"
                 )
+        foreign = _matches(folder, [p for p in self._further if p not in self._marked_further()])
+        if foreign and not self._fresh:
+            raise InputError(f"output: no run here wrote {foreign[0]}; move it, or add --fresh to replace it")
         return bool(results or _matches(folder, _WORK))
 
     @property
@@ -176,9 +190,12 @@ class Output:
         in_use = {identity[:12] for identity in (*keep, self._identity)}
         stale = [path for path in _matches(self.folder, _WORK) if in_use.isdisjoint(path.stem.split("-"))]
         again = self._identity in self._marker["results"]
-        for path in _matches(self.folder, _RESULTS) + ([] if again else stale):
+        for path in self._results() + ([] if again else stale):
             path.unlink()
         names = {self._identity, resolved_identity, *(self._marker["results"] if again else ())}
+        self._marker.pop("further", None)
+        if self._further:
+            self._marker["further"] = self._further
         self._mark(format_version=version_of(self._identity), results=sorted(names), pending=None)
         write_text(self.folder / "config.yaml", dump_config(config))
 

@@ -14,16 +14,18 @@ from hpcdual.errors import InputError
 from hpcdual.fitting.fit import prepare
 from hpcdual.fitting.methods import check_feasible
 from hpcdual.fitting.samples import Samples
+from hpcdual.geometry.points import Box
 from hpcdual.io.files import format_bytes, is_writable
 from hpcdual.io.head import head_of
+from hpcdual.io.masks import read_polygons
 from hpcdual.io.text import checked_size
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.team import Team
 from hpcdual.system import memory
 from hpcdual.tasks.allocation import Allocation
-from hpcdual.tasks.common import make_grid
+from hpcdual.tasks.common import make_grid, output_of
 from hpcdual.tasks.inputs import Source, read_samples
-from hpcdual.tasks.output import Output
+from hpcdual.tasks.maps import check_map_keys, lay_grid
 from hpcdual.tasks.parameters import make_recipe
 from hpcdual.tasks.request import Request
 from hpcdual.tasks.targets import Axes, read_target_table
@@ -46,6 +48,7 @@ _REPEATED = (
     "solver.method",
     "solver.rtol",
     "evaluate.grid",
+    "evaluate.spacing",
 )
 
 
@@ -110,10 +113,14 @@ def _check_fit(job: Job, config: Config, allocation: Allocation) -> None:
     # Without λ = 0, repeated sites are not looked for.
     prepare(job, glance.samples, replace(make_recipe(config, glance.rows), regularization=None))
     _check_targets(job, config, glance.source.axes)
-    if wanted.grid:
+    if wanted.grid or wanted.spacing:
         axes = glance.samples.points.shape[1]
-        make_grid(config, np.zeros(axes), np.ones(axes), wanted.grid)
-    wanted.check_complete()
+        lay_grid(wanted, Box(np.zeros(axes), np.ones(axes)), glance.samples.geographic)
+    check_map_keys(wanted, glance.source.axes, glance.source.grid)
+    if wanted.mask:
+        read_polygons(wanted.mask)
+    for path in wanted.files:
+        checked_size(path, np.inf)
     _check_memory(config, allocation, glance)
 
 
@@ -148,7 +155,7 @@ def _changed_settings(config: Config) -> list[str]:
 
 def _check_output(request: Request) -> str | None:
     folder = request.config.output
-    output = Output(folder, "", request.inputs, fresh=request.fresh)
+    output = output_of(request, "")
     is_used = output.check_place()
     if not is_writable(folder):
         raise InputError(f"output: cannot write to {folder}")

@@ -26,6 +26,7 @@ from hpcdual.io.tables import find_column, open_table
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.team import Team
 from hpcdual.tasks.columns import label, labels, table_roles
+from hpcdual.tasks.rasters import open_rasters
 from hpcdual.tasks.rows import size_limit, with_position
 
 _MOST_TRIED_COLUMNS = 12  # Of a table without a header, as the start of its coordinates.
@@ -204,7 +205,10 @@ def _covariates(
     job: Job, axes: Axes, found: Mapping[str, np.ndarray], rows: np.ndarray, path: Path
 ) -> np.ndarray:
     if missing := [name for name in axes.covariates if name not in found]:
-        raise InputError(f"the targets need the covariate {missing[0]!r} too; add a column of that name")
+        raise InputError(
+            f"the targets need the covariate {missing[0]!r} too; add a column of that name, "
+            "or name a raster in evaluate.covariates"
+        )
     covariates = np.column_stack([found[name] for name in axes.covariates])
     covariates[~np.isfinite(covariates)] = np.nan
     lacking = rows[np.isnan(covariates).any(axis=1)]
@@ -246,7 +250,7 @@ def _transformed(job: Job, points: np.ndarray, rows: np.ndarray, axes: Axes, crs
     return moved
 
 
-def warn_if_far(job: Job, axes: Axes, points: np.ndarray) -> None:
+def warn_if_far(job: Job, axes: Axes, points: np.ndarray, is_grid: bool = False) -> None:
     """It also refuses what is no longitude and latitude."""
     team = job.team
     with team.together():
@@ -255,9 +259,11 @@ def warn_if_far(job: Job, axes: Axes, points: np.ndarray) -> None:
         return
     data, targets = axes.box(team), Box(*team.bounding_box(points))
     box = Box(*team.bounding_box(sphere.to_space(axes.sites))) if axes.geographic else data
+    if is_grid and ((targets.low <= data.high) & (targets.high >= data.low)).all():
+        return
     if not team.any(not lie_far_from(box, positions)):
         job.warn(far_targets_warning(data, targets))
-    elif points.shape[1] > 1 and not _share_inside(team, data, points, axes.geographic):
+    elif not is_grid and points.shape[1] > 1 and not _share_inside(team, data, points, axes.geographic):
         swapped = points.copy()
         swapped[:, axes.horizontal] = points[:, axes.horizontal[::-1]]
         if _share_inside(team, data, swapped, axes.geographic) > 0.5:
@@ -292,6 +298,9 @@ def _read(job: Job, table: Table, path: Path, wanted: Evaluate, axes: Axes) -> T
     names = table.names or tuple(f"column_{k}" for k in range(table.width))
     shown_names = axes.names if points is given or not table.names else tuple(names[k] for k in columns)
     found = {name: read[k][usable] for name, k in brought.items()}
+    if files := {name: file for name, file in (wanted.covariates or {}).items() if name not in found}:
+        with open_rasters(job, files, axes.map_crs, axes.horizontal) as sampler, job.team.together():
+            found |= zip(files, sampler(points).T, strict=True)
     covariates = _covariates(job, axes, found, rows[usable], path) if axes.covariates else None
     kept_names = tuple(names[k] for k in kept)
     return Targets(points, given, shown_names, texts[usable], kept_names, tuple(columns), covariates)

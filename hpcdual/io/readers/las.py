@@ -109,6 +109,7 @@ class LasTable(SlicedTable):
         self.width = len(self.names)
         self.kinds = (NUMBER,) * self.width
         self.own_coordinates, self.own_values = (0, 1), (2,)
+        self.extent = float(np.nan_to_num(header.maxs - header.mins, posinf=0)[:2].max(initial=0)) or None
         self._class_counts = np.zeros(_CLASSES, np.int64)
         try:
             self.crs = _crs(header)
@@ -133,8 +134,8 @@ class LasTable(SlicedTable):
     def read_with_text(self, columns: Sequence[int], texts: Sequence[int]) -> tuple[Rows, np.ndarray]:
         rows = super().read_with_text(columns, texts)
         counts, wanted = self._team.sum(self._class_counts, np.int64), self._options.classes
-        self.classes = {int(k): int(counts[k]) for k in np.flatnonzero(counts)}
-        if wanted is not None and self.classes and not counts[list(wanted)].any():
-            found = ", ".join(f"{count:,} of class {k}" for k, count in self.classes.items())
+        classes = {int(k): int(counts[k]) for k in np.flatnonzero(counts)}
+        if wanted is not None and classes and not counts[list(wanted)].any():
+            found = ", ".join(f"{count:,} of class {k}" for k, count in classes.items())
             raise InputError(f"data.classes: no point has class {list(wanted)}; there are {found}")
         return rows

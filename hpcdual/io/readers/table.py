@@ -62,9 +62,14 @@ class Table(abc.ABC):
     own_values: tuple[int, ...] = ()
     counters: tuple[int, ...] = ()  # Columns that only number the rows.
     grid: Grid | None = None  # The centres of a raster's cells, along `own_coordinates`.
+    extent: float | None = None  # The longer side of a lidar survey.
     is_empty = False  # Known to have no rows, which leaves `kinds` without meaning.
     share = 1.0  # The part of the rows that a glance has read.
     remarks: tuple[str, ...] = ()  # What the user should be warned of, once it is read.
+
+    def is_readable(self, column: int) -> bool:
+        """Whether the first rows give no reason to refuse a column."""
+        return True
 
     def read(self, columns: Sequence[int]) -> Rows:
         """This rank's even run of the rows, with dates as days. Collective: all ranks raise an error."""
