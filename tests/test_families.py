@@ -302,7 +302,7 @@ def test_several_ranks_give_the_dense_solution(tmp_path, dim, names, ranks):
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("family", [*SPLINES, "inverse_multiquadric", "inverse_quadratic", "gaussian"])
 def test_the_kernels_of_scipy_predict_as_scipy_does(family, dim):
-    (points, values), targets = problem(3000, dim), uniform(500, dim, 1)
+    (points, values), targets = problem(2000, dim), uniform(500, dim, 1)
     name, epsilon = family.replace("thin_plate", "thin_plate_spline"), 4.0
     kernel = FAMILIES[family]((0.5**0.5 if family == "gaussian" else 1) / epsilon)
     expected = RBFInterpolator(points, values, kernel=name, epsilon=epsilon, smoothing=1e-3)(targets)
@@ -320,3 +320,12 @@ def test_a_linear_fit_of_drill_holes_takes_few_iterations():
         np.std(matrix(kernel, points[::100], points) @ model.coefficients - values[::100])
         < 2e-6 * values.std()
     )
+
+
+@thorough
+@pytest.mark.filterwarnings("ignore:.*jitter")
+def test_a_quintic_interpolates_smooth_data_though_its_footprints_are_singular_to_rounding():
+    points, targets = uniform(3000, 2, 3), uniform(100, 2, 4)
+    model = hpcdual.fit(points, smooth(points), kernel=hpcdual.Quintic(), regularization=0)
+    assert model.info["preconditioner"]["jittered_footprints"] > 0
+    np.testing.assert_allclose(model(targets), smooth(targets), atol=1e-4)

@@ -49,7 +49,7 @@ class Products:
         folder: Path | None,
         products: int = PRODUCTS,
     ) -> None:
-        self._system, self._methods, self._jitter, self._folder = system, methods, jitter, folder
+        self._system, self._methods, self.jitter, self._folder = system, methods, jitter, folder
         self._products = products
         self._build(tolerance)
 
@@ -62,7 +62,7 @@ class Products:
             )
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._operator(x) + (self._system.shift + self._jitter) * x
+        return self._operator(x) + (self._system.shift + self.jitter) * x
 
     def tighten(self, factor: float) -> None:
         settings = self._methods.operator
@@ -94,8 +94,13 @@ def make_products(
         and system.n >= _ROUGH_FROM
         and rough >= _ROUGHER.get(system.dim, np.inf) * _attainable(system, tolerance)
     )
-    # A matrix that is singular to rounding would break the iteration, so it gets a jitter too.
-    make = partial(Products, system, methods, jitter=preconditioner.least_jitter)
+    # A matrix that is singular to rounding would break the iteration, so it gets a jitter too. A spline is
+    # smaller than the stand-in whose jitter that is, and so is its rounding.
+    jitter = preconditioner.least_jitter
+    if is_spline and jitter:
+        jitter *= system.profile.total_weight
+        tolerance = min(tolerance, jitter / 10)
+    make = partial(Products, system, methods, jitter=jitter)
     accurate = make(
         tolerance, folder=folder, products=_SPLINE_CORRECTIONS if pays and is_spline else PRODUCTS
     )

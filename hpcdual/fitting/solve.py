@@ -219,7 +219,7 @@ class Solver:
         system, x = self._system, self._state.x
 
         def product(x: np.ndarray) -> np.ndarray:
-            return self._product(x) - self._preconditioner.least_jitter * x
+            return self._product(x) - self._product.jitter * x
 
         with system.job.stage("verify"):
             errors = verify(system, product(x), x, np.zeros_like(x)).gaps / np.maximum(
