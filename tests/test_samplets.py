@@ -6,7 +6,7 @@ from support import clustered, kriging, launch, plain_fit, reference_kernel, smo
 
 import hpcdual
 from hpcdual.geometry.polynomials import exponents
-from hpcdual.solvers.sparse import symbolic
+from hpcdual.solvers.sparse import storage, symbolic
 from hpcdual.solvers.sparse.graph import lightest_cover
 
 KERNEL = hpcdual.Matern(1.5, 0.1)
@@ -149,3 +149,26 @@ def test_the_lightest_cover_is_the_lightest():
         cover = lightest_cover(ends, weights[ends])
         assert np.isin(ends, cover).any(axis=0).all()
         assert weights[cover].sum() == (subsets @ weights)[subsets[:, ends].any(axis=1).all(axis=1)].min()
+
+
+def test_a_stored_factor_that_this_host_sees_late_is_waited_for_and_a_lost_one_is_rebuilt(
+    tmp_path, monkeypatch
+):
+    def log_determinant():
+        return hpcdual.SampletMatrix(
+            SETS["1D"], KERNEL, regularization=0.1, shards=tmp_path
+        ).log_determinant()
+
+    expected, seen, read_piece = log_determinant(), set(), storage.read_piece
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*-factor*")}
+
+    def read_late(path, identity):
+        is_late = "-factor-" in path.name and path not in seen
+        seen.add(path)
+        return None if is_late else read_piece(path, identity)
+
+    monkeypatch.setattr(storage, "read_piece", read_late)
+    assert log_determinant() == expected
+    assert {path: path.stat().st_mtime_ns for path in written} == written
+    next(tmp_path.glob("*-factor-rows-*")).unlink()
+    assert log_determinant() == pytest.approx(expected)
