@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from hpcdual.api.regressor import KernelRegressor as KernelRegressor
     from hpcdual.api.samplets import SampletBasis as SampletBasis
     from hpcdual.api.samplets import SampletMatrix as SampletMatrix
+    from hpcdual.api.scipy_like import RBFInterpolator as RBFInterpolator
     from hpcdual.bases.pair import DualPair as DualPair
     from hpcdual.errors import ConvergenceError as ConvergenceError
     from hpcdual.errors import HpcdualError as HpcdualError
@@ -50,6 +51,7 @@ _EXPORTS = {
     "api.pairs": ["dual_pair"],
     "api.regressor": ["KernelRegressor"],
     "api.samplets": ["SampletBasis", "SampletMatrix"],
+    "api.scipy_like": ["RBFInterpolator"],
     "bases.pair": ["DualPair"],
     "errors": ["ConvergenceError", "HpcdualError", "InputError"],
     "kernels.families": [
