@@ -8,13 +8,13 @@ import numpy as np
 
 from hpcdual.config.schema import Config
 from hpcdual.errors import InputError
-from hpcdual.fitting.recipe import Recipe, placeholders
+from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.footprints.factor import BYTES_PER_ENTRY
 from hpcdual.footprints.plan import FootprintPlan, default_neighbors
 from hpcdual.geometry.grid import Grid
 from hpcdual.io.files import format_bytes, free_space, require_disk
-from hpcdual.kernels.families import changed
+from hpcdual.kernels.families import with_guesses
 from hpcdual.parallel.job import Job
 from hpcdual.system import memory
 from hpcdual.system.linear import System
@@ -49,17 +49,11 @@ def _footprints(
     if not (closely or settings.radius or settings.kappa or (settings.neighbors or 0) > 1000):
         largest = min(settings.neighbors or default_neighbors(settings.method, size.dim), size.n) + 1
         return float(size.n * largest), largest, 0
-    guesses = placeholders(recipe.kernel)
-    if "length_scale" in guesses:
-        guesses["length_scale"] = (
-            float(np.ptp(job.team.bounding_box(samples.positions), axis=0).max()) / 10 or 1.0
-        )
-    guess = replace(
-        recipe, kernel=changed(recipe.kernel, **guesses), regularization=recipe.regularization or 0.0
-    )
-    layout = FootprintPlan(
-        System(job, guess.kernel, samples.positions, guess.shift(samples)), settings
-    ).layout
+    width = float(np.ptp(job.team.bounding_box(samples.positions), axis=0).max())
+    kernel = with_guesses(recipe.kernel, length_scale=width / 10 or 1.0)
+    guess = replace(recipe, kernel=kernel, regularization=recipe.regularization or 0.0)
+    system = System(job, kernel, samples.positions, guess.shift(samples))
+    layout = FootprintPlan(system.divided(system.normalised.definite), settings).layout
     return (
         float(layout.entries.sum()),
         layout.largest,

@@ -18,7 +18,7 @@ from hpcdual.io.files import fingerprint, plain, write_json, write_text
 from hpcdual.io.identity import Identity, Spread
 from hpcdual.io.pieces import read_piece, write_piece
 from hpcdual.io.tables import format_rows
-from hpcdual.kernels.families import Matern, changed, is_resolved
+from hpcdual.kernels.families import Matern, changed, is_resolved, require_definite
 from hpcdual.parallel.draws import drawn
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import Runs
@@ -47,6 +47,7 @@ class Sweep:
         recipe = make_recipe(config, 1)
         if not is_resolved(recipe.kernel) or recipe.regularization is None:
             raise InputError("a study needs numbers for kernel.length_scale, kernel.nu and regularization")
+        require_definite(recipe.kernel, "a study")
         if config.trend not in (None, "none"):
             raise InputError("a study has no trend: remove the key trend")
         if self.study.nu and not isinstance(recipe.kernel, Matern):
