@@ -105,3 +105,21 @@ def test_any_number_of_landmarks_gives_the_same_fit(regularization):
         assert landmarks(model) == min(count, 500)
         assert model.iterations <= 12
         np.testing.assert_allclose(model(targets), expected, atol=1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.usefixtures("sparse")
+def test_crowded_volumes_get_more_neighbours_and_then_landmarks(monkeypatch):
+    monkeypatch.setattr(plan, "_CROWDED_SITES", 1000)
+    cube = uniform(20_000, 3)
+    sphere = (cube - 0.5) / np.linalg.norm(cube - 0.5, axis=1, keepdims=True) / 2
+
+    def chosen(points, length_scale, **options):
+        model = plain_fit(points, smooth(points), hpcdual.Matern(0.5, length_scale), 1e-4, **options)
+        return model.info["preconditioner"]["neighbors"], landmarks(model), model.iterations
+
+    assert chosen(cube, 0.05)[:2] == chosen(sphere, 1.0)[:2] == (50, 0)
+    for length_scale, expected in ((0.3, (70, 0)), (1.0, (50, 156))):
+        *footprints, iterations = chosen(cube, length_scale)
+        assert tuple(footprints) == expected
+        assert iterations < chosen(cube, length_scale, preconditioner={"landmarks": 0})[2]

@@ -12,7 +12,6 @@ from hpcdual.footprints.columns import BlockSolver
 from hpcdual.footprints.local import SMALLEST_PIVOT
 from hpcdual.footprints.plan import FootprintPlan, Layout
 from hpcdual.footprints.shards import Shards
-from hpcdual.footprints.sparse_landmarks import SparseLandmarks
 from hpcdual.io.files import format_bytes, require_disk
 from hpcdual.io.pieces import first_version_names
 from hpcdual.parallel.exchange import Exchange
@@ -43,13 +42,11 @@ def _queue(shares: list[np.ndarray], rank: int, *, helping: bool) -> tuple[np.nd
 
 def _plan(system: System, settings: PreconditionerSettings, folder: Path | None) -> FootprintPlan:
     """That of the shards of format version 1 in `folder`, if it has some for this problem."""
-    plan = FootprintPlan(system, settings)
-    is_sparse = isinstance(plan.layout.landmarks, SparseLandmarks)
-    if is_sparse and folder is not None and system.team.from_root(lambda: first_version_names(folder)):
-        dense = FootprintPlan(system, settings, only_dense=True)
-        if dense.identity.stored_in(folder):
-            return dense
-    return plan
+    if folder is not None and system.team.from_root(lambda: first_version_names(folder)):
+        plan = FootprintPlan(system, settings, first_version=True)
+        if plan.identity.stored_in(folder):
+            return plan
+    return FootprintPlan(system, settings)
 
 
 class Factor:

@@ -25,6 +25,11 @@ _COLUMN_COST = 1000  # Of the search, in the unit of a footprint's squared size.
 _DEFAULT_NEIGHBORS = {1: 12, 2: 30, 3: 50}
 _NEIGHBORS_WITH_SPARSE = {1: 24, 2: 30, 3: 50}
 _NEIGHBORS_WITH_DENSE = {1: 24, 2: 45, 3: 50}  # Dense landmarks are few, and leave more to the neighbours.
+# In a volume, the footprints' errors add up on smooth vectors even without noise, and the more so the more
+# sites a length scale's cube holds. From 100, more neighbours save more products than they cost, unless the
+# sites are so few that products are cheap. From 2,000, landmarks do, and they keep the iterations level.
+_CROWDED, _CROWDED_SITES, _NEIGHBORS_IN_CROWD = 100, 50_000, 70
+_VERY_CROWDED, _SITES_A_LANDMARK = 2000, 128
 
 
 @dataclass(frozen=True)
@@ -76,18 +81,24 @@ def default_neighbors(method: str, dim: int, landmarks: Landmarks | SparseLandma
 
 def _choose_landmarks(
     system: System, elimination_order: np.ndarray, wanted: int | str
-) -> Landmarks | SparseLandmarks | None:
-    """Their number alone decides which they are, so a run that is given it repeats one that chose it."""
+) -> tuple[Landmarks | SparseLandmarks | None, bool]:
+    """The landmarks, and whether the sites crowd a volume.
+
+    The landmarks' number alone decides which they are, so a run that is given it repeats one that chose it.
+    """
+    is_crowded = False
     if isinstance(wanted, int):
         if (count := min(wanted, system.n)) > MOST_DENSE:
-            return Resolution(system, elimination_order).landmarks(count)
-    elif (
-        system.n > MOST_DENSE and system.dim == system.sites.cube.dim
-    ):  # Else cells are not small in all axes.
+            return Resolution(system, elimination_order).landmarks(count), False
+    elif system.n > MOST_DENSE and system.dim == system.sites.cube.dim:  # Else cells are wide in some axes.
         resolution = Resolution(system, elimination_order)
-        if (count := resolution.needed_landmarks()) > MOST_DENSE:
-            return resolution.landmarks(count)
-    return dense_landmarks(system, elimination_order, wanted)
+        count = resolution.needed_landmarks()
+        is_crowded = system.dim == 3 and system.n > _CROWDED_SITES and resolution.fills_volume(_CROWDED)
+        if count <= MOST_DENSE and is_crowded and resolution.fills_volume(_VERY_CROWDED):
+            count = system.n // _SITES_A_LANDMARK
+        if count > MOST_DENSE:
+            return resolution.landmarks(count), is_crowded
+    return dense_landmarks(system, elimination_order, wanted), is_crowded
 
 
 def _kappa_radius(system: System, halos: Halos, kappa: float) -> float:
@@ -134,16 +145,23 @@ def _cut_blocks(rule: Rule, n: int, stride: int, sizes: np.ndarray) -> Layout:
 class FootprintPlan:
     """Making it and `patch` are collective. Rank 0 cuts the blocks, from a sample of the sizes.
 
-    Shards of format version 1 were planned with `only_dense` landmarks, however many.
+    The `first_version` of the shards has dense landmarks however many, and no regard for crowded volumes.
     """
 
-    def __init__(self, system: System, settings: PreconditionerSettings, *, only_dense: bool = False) -> None:
+    def __init__(
+        self, system: System, settings: PreconditionerSettings, *, first_version: bool = False
+    ) -> None:
         self._system, multiscale = system, settings.method == "multiscale"
         elimination_order = multiscale_order(system.sites) if multiscale else system.sites.rows
         self._halos = Halos(system.sites, elimination_order)
-        choose = dense_landmarks if only_dense else _choose_landmarks
-        landmarks = choose(system, elimination_order, settings.landmarks) if multiscale else None
-        rule = self._rule(settings, landmarks)
+        landmarks: Landmarks | SparseLandmarks | None = None
+        is_crowded = False
+        if multiscale and first_version:
+            landmarks = dense_landmarks(system, elimination_order, settings.landmarks)
+        elif multiscale:
+            landmarks, is_crowded = _choose_landmarks(system, elimination_order, settings.landmarks)
+        usual = default_neighbors(settings.method, system.dim, landmarks)
+        rule = self._rule(settings, _NEIGHBORS_IN_CROWD if is_crowded and not landmarks else usual)
         layout = self._layout(rule, landmarks.neighbors if landmarks else 0)
         self.layout = replace(layout, landmarks=landmarks)
 
@@ -153,14 +171,13 @@ class FootprintPlan:
         marks = layout.landmarks.identity if layout.landmarks else 0
         return Identity(system.team, system.identity, layout.rule, layout.bounds, marks)
 
-    def _rule(self, settings: PreconditionerSettings, landmarks: Landmarks | SparseLandmarks | None) -> Rule:
+    def _rule(self, settings: PreconditionerSettings, default: int) -> Rule:
         system, neighbors, radius = self._system, 0, np.inf
         if settings.radius is not None:
             radius = settings.radius * system.unit
         elif settings.kappa is not None:
             radius = _kappa_radius(system, self._halos, settings.kappa)
         else:
-            default = default_neighbors(settings.method, system.dim, landmarks)
             neighbors = min(settings.neighbors or default, system.n)
         return Rule(settings.method, neighbors, radius, settings.tolerance)
 
