@@ -1,7 +1,7 @@
 import argparse
 import os
 
-from benchmarks import accuracy, fits, products, samplets, scaling, surfaces
+from benchmarks import accuracy, fits, products, ranks, samplets, scaling, scans, surfaces
 from benchmarks.harness import CORES
 
 BENCHMARKS = {
@@ -19,11 +19,14 @@ BENCHMARKS = {
         scaling.reading,
         scaling.sites,
         scaling.efficiency,
-        scaling.traffic,
+        ranks.scale,
+        ranks.balance,
         scaling.estimates,
         surfaces.figure6,
         surfaces.recipe,
         surfaces.quality,
+        scans.scans,
+        scans.million,
         accuracy.accuracy,
     )
 }

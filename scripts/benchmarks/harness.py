@@ -55,6 +55,7 @@ def command_line(
     threads: int | None = None,
     name: str = "run",
     status: int = 0,
+    program: tuple[str, ...] = ("hpcdual",),
 ) -> dict[str, Any]:
     """`hpcdual run` from start to exit: its summary with `wall` and `folder`, or a dry run's totals."""
     folder = SCRATCH / name
@@ -62,14 +63,16 @@ def command_line(
     subprocess.run(["rm", "-rf", folder], check=True)
     start = time.perf_counter()
     done = _execute(
-        ["-m", "hpcdual", "run", str(SCRATCH / f"{name}.yaml"), "--output", str(folder), *flags],
+        ["-m", *program, "run", str(SCRATCH / f"{name}.yaml"), "--output", str(folder), *flags],
         ranks,
         threads,
         status,
     )
     wall = time.perf_counter() - start
     if "compiling" in done.stderr:  # Only warm runs count.
-        return command_line(config, *flags, ranks=ranks, threads=threads, name=name, status=status)
+        return command_line(
+            config, *flags, ranks=ranks, threads=threads, name=name, status=status, program=program
+        )
     if "--dry-run" in flags:
         return json.loads(done.stdout.splitlines()[-1])
     return json.loads((folder / "summary.json").read_text()) | {"wall": wall, "folder": folder}

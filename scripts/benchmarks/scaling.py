@@ -95,31 +95,6 @@ def efficiency() -> None:
         show(f"{label}, efficiency", footprints=texts[0], fit=texts[1])
 
 
-def traffic() -> None:
-    """Halo, bytes and messages of a rank in one iteration, on up to 16 ranks with 40,000 sites each."""
-    for dim in (2, 3):
-        for ranks in (4, 8, 16):
-            config = _square(40_000 * ranks, dim) | {
-                "regularization": 1e-3,
-                "report": False,
-                "solver": {"rtol": 1e-3},
-            }
-            run = command_line(config | {"operator": {"tolerance": 1e-7 if dim == 2 else 1e-6}}, ranks=ranks)
-            solve, steps, others = (
-                run["stages"]["solve"],
-                run["iterations"],
-                run["total_peak_memory_bytes"] - run["peak_memory_bytes"],
-            )
-            show(
-                f"{dim}D, {ranks} ranks",
-                halo_sites=run["operator"]["largest_halo"],
-                kB_sent=solve["bytes_sent"] / steps / 1e3,
-                messages=solve["messages_sent"] / steps,
-                rank_0_bytes=run["peak_memory_bytes"],
-                other_bytes=others / (ranks - 1),
-            )
-
-
 def estimates() -> None:
     """All rows of the Britain file with fixed and with chosen parameters, and the dry run's memory."""
     columns = {"coordinates": ["longitude", "latitude"], "values": "total_field_anomaly_nt"}
