@@ -8,11 +8,34 @@ from support import clustered, kriging, plain_fit, smooth, uniform
 import hpcdual
 
 
-def test_standard_deviations_inside_dense_noisy_clusters():
-    points, kernel = clustered(3000, 2, 2), hpcdual.Matern(1.5, 0.2)
-    model, targets = plain_fit(points, smooth(points), kernel, 0.01, variance=1), points[:100] + 1e-4
-    variances = kriging(kernel, points, smooth(points), 0.01, targets)[1]
+def assert_right_inside_clusters(dim, nu, shift, seed):
+    points, kernel = clustered(2000, dim, seed), hpcdual.Matern(nu, 0.2)
+    model, targets = (
+        plain_fit(points, smooth(points), kernel, shift, trend="linear", variance=1),
+        points[:200] + 1e-4,
+    )
+    variances = kriging(kernel, points, smooth(points), shift, targets, 1)[1]
     np.testing.assert_allclose(model.std(targets), np.sqrt(variances), rtol=0.05)
+
+
+def test_standard_deviations_inside_dense_noisy_clusters():
+    assert_right_inside_clusters(2, 1.5, 0.01, 0)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(1, 6))
+@pytest.mark.parametrize(
+    ("dim", "nu", "shift"), [(1, 1.5, 0.1), (2, 0.5, 0.3), (2, 1.5, 0.01), (3, 0.5, 1), (3, 1.5, 0.1)]
+)
+def test_standard_deviations_inside_clusters_on_many_seeds(dim, nu, shift, seed):
+    assert_right_inside_clusters(dim, nu, shift, seed)
+
+
+def test_local_means_keep_what_a_covariate_tells_within_them():
+    points, extra, kernel = 1e-3 * uniform(400, 2), uniform(400, 1, 1), hpcdual.Matern(1.5, 1.0)
+    model = plain_fit(points, extra[:, 0], kernel, 1.0, trend="constant", covariates=extra, variance=1)
+    expected = np.sqrt(1 / 400 + (10 - extra.mean()) ** 2 / (400 * extra.var()))  # As in a regression.
+    assert model.std(points[:1], covariates=[10])[0] == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,8 @@ class Arguments(Section):
     variance: Positive | Auto = "auto"
     anisotropy: bool | Auto = "auto"
     transform: Literal["log"] | None = None
+    outliers: Literal["auto", "keep", "drop"] = "auto"
+    uncertainty: Literal["auto", "stationary", "local"] = "auto"
     seed: Natural = 0
     memory_per_rank: Bytes | None = None
 

@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike
 from hpcdual.api.calls import Arguments, check_kernel, python_job
 from hpcdual.errors import ConvergenceError
 from hpcdual.fitting.admission import default_trend
-from hpcdual.fitting.fit import failure, fit_function, prepare, resolve
-from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.columns import choose_by_column
+from hpcdual.fitting.fit import failure, prepare, without_strays
+from hpcdual.fitting.plan import fit_plan, make_plan
+from hpcdual.fitting.recipe import AUTOMATIC, Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
-from hpcdual.kernels.families import Kernel, Matern
+from hpcdual.geometry.frames import site_columns
+from hpcdual.kernels.families import Kernel
 from hpcdual.model.public import Model, model_of
 from hpcdual.system.settings import Methods, validate
 
@@ -27,7 +30,7 @@ def fit(
     points: ArrayLike,
     values: ArrayLike,
     *,
-    kernel: Kernel | None = None,
+    kernel: Kernel | str | None = None,
     regularization: float | str = "auto",
     trend: str | None = None,
     covariates: ArrayLike | None = None,
@@ -35,6 +38,8 @@ def fit(
     noise: ArrayLike | None = None,
     variance: float | str = "auto",
     anisotropy: bool | str = "auto",
+    outliers: str = "auto",
+    uncertainty: str = "auto",
     geographic: bool = False,
     operator: Options = "fmm",
     preconditioner: Options = "multiscale",
@@ -51,6 +56,7 @@ def fit(
     """Fit s = Σ_j α_j K(·, x_j) + p with (A + λI) α + Pβ = f and Pᵀα = 0.
 
     `points` has shape (N, d), and `values` (N,) or (N, c); rows with NaN are left out with a warning.
+    Without a `kernel`, ν, one or two terms and their anisotropy are chosen from the data.
     `covariates` (N,) or (N, k) are further columns of P, and `transform="log"` fits the logarithms.
     `noise` is the standard deviation of each sample's own error. `operator`, `preconditioner`, `solver`
     and `samplets` take a method's name, or the keys of the config section of that name. The other
@@ -61,7 +67,8 @@ def fit(
     data count, and every rank gets the model.
     """
     with python_job(comm, memory_per_rank) as job:
-        team, kernel = job.team, check_kernel(kernel or Matern())
+        team, chooses_terms = job.team, kernel is None or (isinstance(kernel, str) and kernel == "auto")
+        kernel = AUTOMATIC if chooses_terms else check_kernel(kernel)
         limits = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations}
         solver = dict(solver) if isinstance(solver, Mapping) else {"method": solver}
         solver |= {name: value for name, value in limits.items() if value is not None}
@@ -78,24 +85,37 @@ def fit(
             "anisotropy": anisotropy,
             "transform": transform,
         }
-        arguments = validate(Arguments, given | {"seed": seed}).model_dump(exclude={"memory_per_rank"})
-        choices: dict[str, Any] = {
-            name: None if value == "auto" else value for name, value in arguments.items()
+        given |= {"outliers": outliers, "uncertainty": uncertainty}
+        choices = validate(Arguments, given | {"seed": seed}).model_dump(exclude={"memory_per_rank"})
+        choices |= {
+            name: None for name in ("regularization", "variance", "anisotropy") if choices[name] == "auto"
         }
-        recipe = Recipe(kernel, methods=validate(Methods, sections), **choices)
+        recipe = Recipe(kernel, methods=validate(Methods, sections), chooses_terms=chooses_terms, **choices)
 
         with team.together():
             if team.is_root:
-                samples = replace(Samples.of(points, values, noise, covariates), geographic=geographic)
-        none, columns = team.from_root(lambda: (samples.take(np.empty(0, int)), np.shape(values)[1:]))
-        samples = prepare(job, (samples if team.is_root else none).evenly(job).cleaned(job), recipe)
-        recipe, selection = resolve(job, samples, recipe)
+                sites, names, facts = site_columns(points, geographic)
+                samples = Samples.of(sites, values, noise, covariates)
+                samples = replace(samples, coordinate_names=names, geographic=geographic)
+        none, columns, facts = team.from_root(
+            lambda: (samples.take(np.empty(0, int)), np.shape(values)[1:], facts)
+        )
+        samples = (samples if team.is_root else none).evenly(job)
+        samples = samples.cleaned(job, keep_partial=recipe.keeps_partial_rows(samples))
+        samples = prepare(job, without_strays(job, samples, recipe), recipe)
+        plan = make_plan(job, samples, recipe, lambda trusted: choose_by_column(job, trusted, recipe))
         storage = Storage(shards=None if shards is None else Path(shards))
-        function = fit_function(job, samples, recipe, storage).with_all_sites(team)
-        info = function.info | ({"selection": selection} if selection else {})
+        function = fit_plan(job, plan, storage).with_all_sites(team)
+        info = function.info | plan.describe(job)
         coefficients = function.coefficients.reshape(-1, *columns)
         model = model_of(
-            replace(function, points=function.points.copy(), coefficients=coefficients, info=info)
+            replace(
+                function,
+                points=function.points.copy(),
+                coefficients=coefficients,
+                info=info,
+                column_facts=facts,
+            )
         )
         if message := failure(info, recipe.methods):
             raise ConvergenceError(message, model)

@@ -1,8 +1,14 @@
 """A config file as a whole. docs/config.md describes its keys."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import (
+    Field,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    field_serializer,
+    model_validator,
+)
 
 from hpcdual.config.data import Data
 from hpcdual.config.evaluate import Evaluate
@@ -67,6 +73,7 @@ class Config(Methods):
     kernel: KernelConfig = Field(default_factory=KernelConfig)
     regularization: NonNegative | PerSite | Auto = "auto"
     trend: Trend | None = None
+    uncertainty: Literal["auto", "stationary", "local"] = "auto"
     evaluate: Evaluate = Field(default_factory=Evaluate)
     validation: Validation | None = None
     surface: Surface | None = None
@@ -77,6 +84,21 @@ class Config(Methods):
     shards: File | None = None
     output: File
 
+    @model_validator(mode="before")
+    @classmethod
+    def _automatic_kernel(cls, given: Any) -> Any:
+        """`kernel: auto` is the same as no kernel."""
+        if isinstance(given, dict) and "kernel" in given and given["kernel"] in ("auto", None):
+            return {key: value for key, value in given.items() if key != "kernel"}
+        return given
+
+    @field_serializer("kernel", mode="wrap")
+    def _dump_kernel(
+        self, kernel: KernelConfig, dump: SerializerFunctionWrapHandler, info: SerializationInfo
+    ) -> Any:
+        """Fingerprints exclude the defaults, and must not see a kernel that was left out."""
+        return "auto" if self.chooses_kernel and not info.exclude_defaults else dump(kernel)
+
     @model_validator(mode="after")
     def _fits_task(self) -> Self:
         for name in ("surface", "study"):
@@ -86,7 +108,21 @@ class Config(Methods):
             raise ValueError("'task: study' needs a section study")
         if self.data.shape if self.task != "surface" else self.data.uniform:
             raise ValueError("data.shape is for 'task: surface', and data.uniform for the other tasks")
+        for_fits = {
+            "uncertainty": self.uncertainty != "auto",
+            "data.covariates": self.data.covariates,
+            "data.transform": self.data.transform,
+            "data.outliers": self.data.outliers != "auto",
+        }
+        for key, is_set in for_fits.items():
+            if is_set and self.task != "fit":
+                raise ValueError(f"{key} is for 'task: fit'")
         return self
+
+    @property
+    def chooses_kernel(self) -> bool:
+        """Whether ν and the terms are left to the data. A section `kernel` without `nu` means ν = 0.5."""
+        return self.task == "fit" and "kernel" not in self.model_fields_set
 
     @property
     def methods(self) -> Methods:

@@ -8,11 +8,13 @@ from hpcdual.errors import InputError
 from hpcdual.fitting.admission import check_kernel_suits, check_sites_determine
 from hpcdual.fitting.methods import check_feasible
 from hpcdual.fitting.recipe import Recipe
-from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.samples import Samples, list_rows
+from hpcdual.fitting.screening import treatment
+from hpcdual.fitting.screening.extremes import stray_sites
 from hpcdual.fitting.solve import Solver, Storage
-from hpcdual.geometry.polynomials import DEGREES, Polynomials
+from hpcdual.geometry.polynomials import DEGREES, Box, Polynomials
 from hpcdual.io.identity import Identity, Spread
-from hpcdual.kernels.families import Gaussian, Kernel, Matern, least_degree, terms_of
+from hpcdual.kernels.families import Kernel, least_degree, terms_of
 from hpcdual.model.function import Function
 from hpcdual.parallel.job import Job
 from hpcdual.system.linear import System
@@ -21,6 +23,21 @@ from hpcdual.system.settings import Methods
 
 def _is_round(term: Kernel) -> bool:
     return not isinstance(term.length_scale, tuple) and term.rotation is None
+
+
+def without_strays(job: Job, samples: Samples, recipe: Recipe) -> Samples:
+    """They are named, even if they stay. Collective."""
+    with job.team.together():
+        _ = samples.positions  # It refuses what is no longitude and latitude.
+    is_stray = stray_sites(job.team, samples)
+    if not (count := int(job.team.sum(is_stray.sum()))):
+        return samples
+    drops, rows = recipe.drops_rows(samples), list_rows(job.team, samples.rows[is_stray])
+    job.warn(
+        f"{samples.source}: stray sites, {count:,} in all (row {rows}), lie far from all others, as with a "
+        f"blank that became 0. They are {treatment(drops)}"
+    )
+    return samples.take(~is_stray).evenly(job) if drops else samples
 
 
 def prepare(job: Job, samples: Samples, recipe: Recipe) -> Samples:
@@ -53,8 +70,6 @@ def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[st
     """The recipe with numbers for all that was left open, and how they were found. Collective."""
     if not recipe.is_open(samples):
         return recipe, {}
-    if not isinstance(recipe.kernel, Matern | Gaussian):
-        raise InputError("this kernel needs numbers for its length scales and for regularization")
     from hpcdual.fitting.selection.search import select
     from hpcdual.fitting.spline_choice import select_for_spline
 
@@ -63,13 +78,15 @@ def resolve(job: Job, samples: Samples, recipe: Recipe) -> tuple[Recipe, dict[st
         return choose(job, samples, recipe)
 
 
-def fit_function(job: Job, samples: Samples, recipe: Recipe, storage: Storage) -> Function:
-    """From each rank's run of the prepared samples. Collective."""
+def fit_function(
+    job: Job, samples: Samples, recipe: Recipe, storage: Storage, box: Box | None = None
+) -> Function:
+    """From each rank's run of the prepared samples. The trend's frame is the `box`, or theirs. Collective."""
     team = job.team
     with job.stage("partition"):
         positions, shift = samples.positions, recipe.shift(samples)
         system = System(job, recipe.kernel, positions, shift)
-        basis = Polynomials.orthonormal(team, positions, DEGREES[recipe.trend], samples.covariates)
+        basis = Polynomials.orthonormal(team, positions, DEGREES[recipe.trend], samples.covariates, box)
         values = system.sites.scatter(samples.values.T)
         functions = system.sites.scatter(basis.at(positions, samples.covariates))
     covariates = [] if samples.covariates is None else [Spread(samples.covariates)]

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcdual.errors import ConvergenceError, InputError
-from hpcdual.fitting.fit import failure, fit_function
-from hpcdual.fitting.recipe import Recipe
-from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.fit import failure
+from hpcdual.fitting.plan import Plan, fit_plan
 from hpcdual.fitting.solve import Storage
 from hpcdual.model.function import predict
 from hpcdual.model.uncertainty import Uncertainty
@@ -20,14 +19,13 @@ from hpcdual.parallel.team import Team
 _MOST_INTERVALS = 4000  # In each fold. That many fix the coverage to 0.2%.
 _BLOCKS_A_FOLD = 10
 _SHRINKING = 1.4  # Of a block's side in each trial: half the area.
-_LEFT_OUT = 1000  # Sites of the cheap check.
 
 
 @dataclass(frozen=True)
 class Predictions:
     """This rank's withheld values and their predictions (n, c). Methods are collective.
 
-    `spread` is the expected error, NaN where not computed. All three have had the `transform`, if any.
+    `spread` is the expected error. All three have had the `transform`, if any, and are NaN where unknown.
     """
 
     observed: np.ndarray
@@ -43,16 +41,18 @@ class Predictions:
 
     def scores(self, team: Team) -> dict[str, list[float]]:
         def mean(terms: np.ndarray) -> np.ndarray:
-            return team.sum(terms.sum(axis=0)) / team.sum(len(terms))
+            """Of each column's known terms; NaN if there are none."""
+            sums, counts = team.sum([np.nansum(terms, axis=0), np.isfinite(terms).sum(axis=0)])
+            return sums / np.where(counts, counts, np.nan)
 
         observed, predicted = self.in_units()
-        errors, known = predicted - observed, np.isfinite(self.spread[:, 0])
-        is_covered = np.abs(self.predicted - self.observed)[known] <= 1.96 * self.spread[known]
+        errors, excess = predicted - observed, np.abs(self.predicted - self.observed) - 1.96 * self.spread
         return {
             "rmse": np.sqrt(mean(errors**2)).tolist(),
             "mae": mean(np.abs(errors)).tolist(),
             "bias": mean(errors).tolist(),
-            "coverage_95": mean(is_covered).tolist(),
+            "coverage_95": mean(np.where(np.isnan(excess), np.nan, excess <= 0)).tolist(),
+            "rmse_of_mean": np.sqrt(mean((observed - mean(observed)) ** 2)).tolist(),
         }
 
     def sample(self, team: Team, most: int) -> "Predictions":
@@ -66,7 +66,7 @@ class Predictions:
 
 def _thinned(team: Team, n_own: int, most: int) -> np.ndarray:
     runs = Runs.of(team, n_own)
-    return np.flatnonzero(runs.numbers % -(-runs.n // most) == 0)
+    return np.flatnonzero(runs.numbers % max(-(-runs.n // most), 1) == 0)
 
 
 def _blocks(team: Team, offsets: np.ndarray, size: float) -> tuple[np.ndarray, int]:
@@ -104,13 +104,17 @@ def assign_folds(
     return Exchange(team, runs.bounds, wanted).fetch(shuffled[None])[0, places] % folds
 
 
-def cross_validate(job: Job, samples: Samples, recipe: Recipe, folds: np.ndarray) -> Predictions:
+def cross_validate(job: Job, plan: Plan, folds: np.ndarray) -> Predictions:
     """Collective."""
+    samples, methods = plan.samples, plan.choices[0].recipe.methods
     predicted, spread = np.full((2, *samples.values.shape), np.nan)
     result = Predictions(samples.values, predicted, spread, samples.transform)
     for fold in range(int(job.team.max(folds.max(initial=0))) + 1):
-        function = fit_function(job, samples.take(folds != fold).evenly(job), recipe, Storage())
-        if message := failure(function.info, recipe.methods):
+        known = samples.take(folds != fold).evenly(job)
+        if not job.team.sum(np.isfinite(known.values).sum(axis=0)).all():
+            continue  # The fold holds all of a column's values, which nothing then predicts.
+        function = fit_plan(job, replace(plan, samples=known), Storage())
+        if message := failure(function.info, methods):
             raise ConvergenceError(f"a fold of the cross-validation has {message}")
         withheld = np.flatnonzero(folds == fold)
         function, targets = replace(function, transform=None), samples.take(withheld)
@@ -120,13 +124,3 @@ def cross_validate(job: Job, samples: Samples, recipe: Recipe, folds: np.ndarray
         spread = Uncertainty(job, function)(job, targets.points, noise=True, covariates=targets.covariates)
         result.spread[some] = spread if samples.noise is None else np.hypot(spread, samples.noise[some, None])
     return result
-
-
-def leave_some_out(team: Team, local: Uncertainty, values: np.ndarray) -> Predictions:
-    """Up to 1,000 of at least three sites, each kriged from its neighbours. Collective."""
-    runs = Runs.of(team, len(values))
-    chosen = np.random.default_rng(0).choice(runs.n, min(runs.n, _LEFT_OUT), replace=False)
-    rows, errors, spread = local.leave_one_out(chosen, values)
-    chosen.sort()
-    observed = runs.pick(values, chosen)[np.searchsorted(chosen, rows)]
-    return Predictions(observed, observed + errors, spread, local.function.transform)

@@ -52,12 +52,12 @@ class Coarse:
     anchors: np.ndarray
 
     @classmethod
-    def of(cls, system: System, functions: np.ndarray) -> "Coarse":
-        """For the trend's functions as a distributed vector. Collective."""
+    def of(cls, system: System, functions: np.ndarray, within: np.ndarray) -> "Coarse":
+        """For the trend's functions as a distributed vector; `within` adds to their precision. Collective."""
         # On a line, the nearest of very many landmarks would be too close together to show a slope.
         count = min(system.n, 150 if system.dim == 1 else max(affordable_landmarks(system.n), 750))
         factor = Factor(system, PreconditionerSettings(landmarks=count))
-        values, vectors = np.linalg.eigh(system.team.dot(factor(functions)[:, None], functions))
+        values, vectors = np.linalg.eigh(system.team.dot(factor(functions)[:, None], functions) + within)
         whitening = (vectors / np.sqrt(np.maximum(values, 1e-300))).T
         assert isinstance(factor.coarse, DenseCoarse) and isinstance(factor.layout.landmarks, Landmarks)
         landmarks = factor.layout.landmarks

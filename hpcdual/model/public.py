@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcdual.errors import InputError
-from hpcdual.geometry.points import as_points
+from hpcdual.geometry.frames import target_columns
 from hpcdual.geometry.polynomials import Polynomials
 from hpcdual.kernels.families import Kernel
 from hpcdual.model.covariates import as_covariates
@@ -106,7 +106,9 @@ class Model:
         save_function(Team(), function_of(self), Path(path))
 
     def _targets(self, targets: ArrayLike) -> np.ndarray:
-        return as_points(targets, "targets", self.points.shape[1])
+        return target_columns(
+            targets, self.points, self.coordinate_names, self._column_facts, self.geographic
+        )
 
     def _inputs(
         self, targets: ArrayLike, covariates: ArrayLike | None

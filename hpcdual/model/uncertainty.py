@@ -1,174 +1,94 @@
-"""Kriging standard deviations at a cost that grows like N + M.
-
-A target is kriged from its nearest sites and its nearest landmarks, which leaves the variance v and
-gives the landmarks the weights w. The landmarks themselves are uncertain: given all the data, their
-covariance is the multiscale factor's coarse matrix S. The trend's coefficients have the covariance
-(PᵀMP)⁻¹, with M the preconditioner. With u the part of the trend's functions that kriging misses,
-
-    variance = σ² (v + wᵀ S w + uᵀ (PᵀMP)⁻¹ u).
-"""
+"""Standard deviations of a function: those of kriging, group by group, times the local factors if any."""
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcdual.footprints.local import Footprints, assemble, newton_columns
-from hpcdual.geometry.neighbours import Neighbours
-from hpcdual.geometry.polynomials import Polynomials
-from hpcdual.model.coarse import Coarse, Covariance
 from hpcdual.model.function import Function
-from hpcdual.model.splines import as_definite
+from hpcdual.model.kriging import Kriging, Stationary
+from hpcdual.model.roughness import LocalFactors, Roughness
 from hpcdual.parallel.job import Job
-from hpcdual.system.halos import Halos, Patch
-from hpcdual.system.linear import System
 from hpcdual.system.sites import Sites
 
-_NEIGHBORS = {1: 40, 2: 64}
-_NEIGHBORS_BEYOND = 96
-_BATCH = 2048
 _SITES_A_TARGET = 16  # When targets are dealt, so many sites count as one, so that no rank needs most.
 
 
-class Uncertainty:
-    """Making it and all its methods are collective.
+class _Group(NamedTuple):
+    columns: list[int]
+    stationary: Stationary
+    roughness: Roughness | None
 
-    A `local` one leaves out the landmarks and the trend and takes fewer sites. It needs no factor.
-    """
 
-    def __init__(self, job: Job, function: Function, *, local: bool = False) -> None:
-        function, self.extrapolation = as_definite(job.team, function)
-        positions = function.positions(function.points)
-        system = System(job, function.kernel, positions, function.regularization, function.trend.centre)
-        self.function, self.sites, self.profile, self.shift = (
-            function,
-            system.sites,
-            system.profile,
-            system.shift,
-        )
-        neighbors = _NEIGHBORS.get(system.dim, _NEIGHBORS_BEYOND)
-        self.count = min(neighbors // 2 if local else neighbors, system.n)
-        self.coarse: Coarse | None = None
-        self.trend_at_sites = np.empty((0, self.sites.n_own))
-        if not local:
-            basis = Polynomials.orthonormal(job.team, positions, function.trend.degree, function.covariates)
-            functions = self.sites.scatter(basis.at(positions, function.covariates))
-            self.coarse = Coarse.of(system, functions)
-            self.trend, self.trend_at_sites = (
-                basis.combine(self.coarse.whitening),
-                self.coarse.whitening @ functions,
-            )
-        self._halos = Halos(self.sites)
-        self._everywhere = self._kriging(list) if job.team.size == 1 else None
+class Deviations:
+    """For the points that they were fetched for. Calling them is not collective."""
 
-    def _kriging(self, scaled: Callable[[], Iterable[np.ndarray]]) -> "Kriging":
-        covariance = self.coarse.covariance(scaled()) if self.coarse else None
-        return Kriging(self, self._halos.around(scaled(), count=self.count), covariance)
-
-    def near(self, batches: Callable[[], Iterable[np.ndarray]]) -> "Kriging":
-        """Fetch what this rank needs for the `batches` of points (m, d) in the user's units."""
-        return self._everywhere or self._kriging(lambda: map(self.function.scaled, batches()))
+    def __init__(self, groups: list[tuple[list[int], Kriging, LocalFactors | None]]) -> None:
+        self._groups = groups
 
     def __call__(
         self, job: Job, points: np.ndarray, *, noise: bool = False, covariates: np.ndarray | None = None
     ) -> np.ndarray:
-        """The standard deviations (m, c) of s at this rank's points (m, d); see `finish_deviations`."""
-        ballast = self.sites.points[:, ::_SITES_A_TARGET]
-        targets = Sites(job.team, self.function.scaled(points), self.sites.cube, ballast)
+        """The standard deviations (c, m) of s at points (m, d); see `Function.finish_deviations`."""
+        result = np.empty((sum(len(columns) for columns, _, _ in self._groups), len(points)))
+        for columns, kriging, factors in self._groups:
+            function, variances = kriging.function, kriging(job, points, covariates)
+            result[columns] = np.sqrt(
+                function.variance[:, None] * (variances + (function.noise if noise else 0))
+            )
+            if factors:
+                result[columns] *= factors(job, function.scaled(points))
+        return result
+
+
+class Uncertainty:
+    """Making it and all its methods are collective. A `rough` one kriges from the nearest sites alone."""
+
+    def __init__(self, job: Job, function: Function, *, rough: bool = False) -> None:
+        self.groups = []
+        for columns, part in function.by_group():
+            stationary, roughness = Stationary(job, part, rough=rough), None
+            if part.calibration is not None and part.calibration.any():
+                roughness = Roughness(stationary.sites, stationary.function)
+            self.groups.append(_Group(columns, stationary, roughness))
+
+    def near(self, batches: Callable[[], Iterable[np.ndarray]]) -> Deviations:
+        """Fetch what this rank needs for the `batches` of points (m, d) in the user's units."""
+
+        def fetched(group: _Group) -> tuple[list[int], Kriging, LocalFactors | None]:
+            def scaled() -> Iterable[np.ndarray]:
+                return map(group.stationary.function.scaled, batches())
+
+            factors = group.roughness.near(scaled) if group.roughness else None
+            return group.columns, group.stationary.near(scaled), factors
+
+        return Deviations([fetched(group) for group in self.groups])
+
+    def __call__(
+        self, job: Job, points: np.ndarray, *, noise: bool = False, covariates: np.ndarray | None = None
+    ) -> np.ndarray:
+        """As `Deviations`, with shape (m, c), at any points (m, d) of this rank."""
+        first = self.groups[0].stationary
+        ballast = first.sites.points[:, ::_SITES_A_TARGET]
+        targets = Sites(job.team, first.function.scaled(points), first.sites.cube, ballast)
         own = targets.scatter(points.T).T
         if covariates is not None:
             covariates = targets.scatter(covariates.T).T
         return targets.collect(self.near(lambda: [own])(job, own, noise=noise, covariates=covariates)).T
 
-    def leave_one_out(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Krige the values at a few of all rows from their neighbours. `values` (n, c) are this rank's.
+    def leave_one_out(self, group: int, rows: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Krige a few of a group's rows from their neighbours. `residuals` (c, n) are this rank's.
 
         Returns some of the rows on each rank, with the errors (·, c) of that and the errors to expect.
         """
-        sites, function = self.sites, self.function
+        _, stationary, roughness = self.groups[group]
+        sites, function = stationary.sites, stationary.function
         own = np.flatnonzero(np.isin(sites.rows, rows))
-        kriging = self._everywhere or self._kriging(lambda: [sites.points[:, own]])
-        residuals = kriging.patch.fetch(
-            sites.scatter(
-                values.T - function.trend.at(function.positions(function.points), function.covariates)
-            )
-        )
+        kriging = stationary.near(lambda: [sites.points[:, own]])
         errors, variances = kriging.errors_at(
-            np.searchsorted(kriging.patch.positions, sites.first + own), residuals
+            sites.first + own, kriging.patch.fetch(sites.scatter(residuals))
         )
-        return sites.rows[own], errors.T, np.sqrt(variances[:, None] * function.variance)
-
-
-class Kriging:
-    """From the sites of a patch. Making it is collective, and its methods are not."""
-
-    def __init__(self, uncertainty: Uncertainty, patch: Patch, covariance: Covariance | None) -> None:
-        self._of, self.patch, self._covariance = uncertainty, patch, covariance
-        self._shift, self._trend = patch.fetch(uncertainty.shift)[0], patch.fetch(uncertainty.trend_at_sites)
-        if len(patch.positions):
-            self._finder = patch.finder()
-
-    def _nearest(self, targets: np.ndarray) -> np.ndarray:
-        return self._finder.search(targets, count=self._of.count).indices.reshape(targets.shape[1], -1)
-
-    def _krige(
-        self, targets: np.ndarray, near: np.ndarray, marks: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The variance that is left at each target, and the weights of its landmarks and then its sites.
-
-        For the Newton column c of a target with the noise 1, which keeps its pivot large, the variance is
-        1/c_last² - 1 and the weights are -c/c_last.
-        """
-        rows, local = np.unique(near, return_inverse=True)
-        parts = [(self.patch.points[:, rows], self._shift[rows]), (targets, np.ones(len(near)))]
-        if self._of.coarse:
-            landmarks = self._of.coarse.landmarks
-            parts.append((landmarks.points, np.full(landmarks.count, landmarks.shift)))
-        own, neighbours = len(rows) + np.arange(len(near)), Neighbours.of(local.reshape(near.shape))
-        offsets, members = assemble(own, neighbours, marks + len(rows) + len(near))
-        points, shift = (np.ascontiguousarray(np.hstack(arrays)) for arrays in zip(*parts, strict=True))
-        columns = np.empty((len(near), len(members) // len(near)))
-        footprints = Footprints(points, shift, offsets, members)
-        newton_columns(self._of.profile, footprints, np.arange(len(near)), columns.ravel())
-        if self._of.extrapolation:
-            self._of.extrapolation.mend(self._of.profile, footprints, columns.ravel())
-        return np.maximum(columns[:, -1] ** -2 - 1, 0), -columns[:, :-1] / columns[:, -1:]
-
-    def _variances(self, points: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
-        function, coarse = self._of.function, self._of.coarse
-        targets = function.scaled(points)
-        near = self._nearest(targets)
-        if not (coarse and self._covariance):
-            return self._krige(targets, near, near[:, :0])[0]
-        marks = coarse.marks(targets)
-        variances, weights = self._krige(targets, near, marks)
-        on_marks, on_sites = np.split(weights, [marks.shape[1]], axis=1)
-        missed = self._of.trend.at(function.positions(points), covariates)
-        missed -= np.vecdot(self._trend[:, near], on_sites)
-        missed -= np.vecdot(coarse.trend_at_landmarks[:, marks], on_marks)
-        return variances + self._covariance.variances(marks, on_marks) + (missed**2).sum(axis=0)
-
-    def __call__(
-        self, job: Job, points: np.ndarray, *, noise: bool = False, covariates: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The standard deviations (c, m) at points (m, d) that the patch was fetched for."""
-        function = self._of.function
-        order = self._of.sites.cube.sort(function.scaled(points))[0]
-        batches = [order[start : start + _BATCH] for start in range(0, len(order), _BATCH)]
-        variances = np.empty(len(points))
-
-        def solve(batch: np.ndarray) -> np.ndarray:
-            return self._variances(points[batch], None if covariates is None else covariates[batch])
-
-        variances[order] = np.concatenate([[], *job.map(solve, batches)])
-        return np.sqrt(function.variance[:, None] * (variances + (function.noise if noise else 0.0)))
-
-    def errors_at(self, own: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of kriging the patch's `values` (c, ·) at some of its sites from the others, and their variance."""
-        if not len(own):
-            return values[:, :0], np.empty(0)
-        targets = self.patch.points[:, own]
-        near = self._nearest(targets)
-        itself = (near == own[:, None]).argmax(axis=1)
-        near = near[np.arange(near.shape[1]) != itself[:, None]].reshape(len(own), -1)
-        variances, weights = self._krige(targets, near, near[:, :0])
-        return np.vecdot(values[:, near], weights) - values[:, own], variances + self._shift[own]
+        spread = np.sqrt(function.variance[:, None] * variances)
+        if roughness:
+            spread *= roughness.near(lambda: [sites.points[:, own]]).at_sites(sites.first + own)
+        return sites.rows[own], errors.T, spread.T

@@ -11,7 +11,8 @@ from PIL import Image
 _WIDTH, _LEFT, _TOP, _BOTTOM = 420, 66, 12, 42
 SEQUENTIAL = ("#1b1442", "#343a8c", "#2a6f9e", "#279a93", "#6cbf68", "#cdd94a", "#fdf3a6")
 WARM = ("#fffaf0", "#fbd9a0", "#f0964f", "#c94b3b", "#6e1440")
-INK = "#2a6f9e"
+INK, ALARM = "#2a6f9e", "#d0021b"
+LINES = INK, "#d9730d", "#2e8b57", "#8e44ad"
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,19 @@ def _ticks(low: float, high: float, most: int = 5) -> list[float]:
     ]
 
 
+def _labelled_ticks(low: float, high: float, *, log: bool) -> list[tuple[float, str]]:
+    """On a short logarithmic axis, 2 and 5 stand between the powers of ten."""
+    if not log:
+        return [(tick, f"{tick:.8g}") for tick in _ticks(low, high)]
+    if high - low > 2.5:
+        ticks = [tick for tick in _ticks(low, high, 6) if tick == round(tick)]
+    else:
+        ticks = [power + np.log10(k) for power in range(int(np.floor(low)), int(high) + 1) for k in (1, 2, 5)]
+    return [(tick, f"{10**tick:.4g}") for tick in ticks if low <= tick <= high]
+
+
 class Chart:
-    """Axes to draw on. With `log`, y holds base-10 logarithms."""
+    """Axes to draw on. With `log`, y holds base-10 logarithms, and with `log_x`, x does."""
 
     def __init__(
         self,
@@ -65,8 +77,10 @@ class Chart:
         labels: tuple[str, str],
         aspect: float = 0.7,
         log: bool = False,
+        log_x: bool = False,
     ) -> None:
         self._x, self._y, self._labels, self._log = _span(*x), _span(*y), labels, log
+        self._log_x = log_x
         aspect = float(np.clip(aspect, 0.25, 1.9))
         self._width = _WIDTH * min(1, 1.25 / aspect)
         self._height, self._right = self._width * aspect, 16.0
@@ -82,8 +96,8 @@ class Chart:
     def _path(self, x: np.ndarray, y: np.ndarray) -> list[str]:
         return [f"{a:.1f},{b:.1f}" for a, b in zip(*self._place(x, y), strict=True) if np.isfinite(b)]
 
-    def line(self, x: np.ndarray, y: np.ndarray, *, guide: bool = False) -> None:
-        style = 'stroke="#777" stroke-dasharray="4 3"' if guide else f'stroke="{INK}" stroke-width="1.8"'
+    def line(self, x: np.ndarray, y: np.ndarray, *, guide: bool = False, colour: str = INK) -> None:
+        style = 'stroke="#777" stroke-dasharray="4 3"' if guide else f'stroke="{colour}" stroke-width="1.8"'
         self._marks.append(f'<polyline fill="none" {style} points="{" ".join(self._path(x, y))}"/>')
 
     def band(self, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
@@ -96,6 +110,25 @@ class Chart:
             f'<path stroke="{colour}" stroke-width="{size}" stroke-linecap="round" opacity="0.6" '
             f'd="{strokes}"/>'
         )
+
+    def label(self, x: float, y: float, text: str, colour: str) -> None:
+        """Beside a point, on the side of the middle."""
+        across, up = map(float, self._place(x, y))
+        is_left = across < _LEFT + self._width / 2
+        self._text(
+            across + (9 if is_left else -9), up + 4, text, "start" if is_left else "end", f' fill="{colour}"'
+        )
+
+    def legend(self, colours: dict[str, str]) -> None:
+        """In the lower right corner."""
+        for line, (text, colour) in enumerate(reversed(colours.items())):
+            self._text(
+                _LEFT + self._width - 8,
+                _TOP + self._height - 8 - 15 * line,
+                text[:40],
+                "end",
+                f' fill="{colour}"',
+            )
 
     def _picture(self, pixels: np.ndarray, left: float, width: float) -> None:
         box = f'x="{left:.1f}" y="{_TOP}" width="{width:.1f}" height="{self._height:.1f}"'
@@ -120,16 +153,10 @@ class Chart:
 
     def svg(self) -> str:
         bottom = _TOP + self._height
-        for tick in _ticks(*self._x):
-            self._text(float(self._place(tick, 0)[0]), bottom + 16, f"{tick:.8g}")
-        for tick in _ticks(*self._y):
-            if not self._log or tick == round(tick):
-                self._text(
-                    _LEFT - 5,
-                    float(self._place(0, tick)[1]) + 4,
-                    f"1e{tick:.0f}" if self._log else f"{tick:.8g}",
-                    "end",
-                )
+        for tick, text in _labelled_ticks(*self._x, log=self._log_x):
+            self._text(float(self._place(tick, 0)[0]), bottom + 16, text)
+        for tick, text in _labelled_ticks(*self._y, log=self._log):
+            self._text(_LEFT - 5, float(self._place(0, tick)[1]) + 4, text, "end")
         self._text(_LEFT + self._width / 2, bottom + 35, self._labels[0][:50])
         self._text(-_TOP - self._height / 2, 11, self._labels[1][:40], extra=' transform="rotate(-90)"')
         box = f'x="{_LEFT}" y="{_TOP}" width="{self._width:.1f}" height="{self._height:.1f}"'

@@ -7,8 +7,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from hpcdual.io.files import format_bytes, write_text
+from hpcdual.io.files import format_bytes, plain, write_text
 from hpcdual.report.charts import Chart, Figure, png_url
+from hpcdual.report.tables import comparison_rows, error_rows
 
 
 def picture_figure(section: str, caption: str, path: Path) -> Figure:
@@ -37,18 +38,23 @@ def _show(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
 
 
+def _columns(rows: Sequence[dict[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row))
+
+
 def write_report(
     path: Path, record: dict[str, Any], figures: Sequence[Figure], rows: Sequence[dict[str, Any]] = ()
 ) -> None:
     """From the content of summary.json. The template escapes everything but the figures' markup."""
     sections: dict[str, list[Figure]] = {}
-    for figure in (*figures, *_convergence(record)):
+    for figure in figures:
         sections.setdefault(figure.section, []).append(figure)
     keys = (
         "n_sites",
         "kernel",
         "regularization",
         "trend",
+        "crs",
         "iterations",
         "verified_residual",
         "preconditioner",
@@ -56,17 +62,23 @@ def write_report(
         "grid",
         "experiment",
         "cases",
+        "scan",
+        "mesh_origin",
+        "level_sets",
         "ranks",
         "threads_per_rank",
     )
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(show=_show, size=format_bytes)
+    environment.filters.update(show=_show, size=format_bytes, columns=_columns)
     page = environment.from_string((Path(__file__).parent / "page.html").read_text(encoding="utf-8")).render(
         record=record,
         facts={key.replace("_", " "): record[key] for key in keys if key in record},
+        maps=sections.pop("Map", []),
+        errors=error_rows(plain(record)),
         sections=sections,
+        compared=comparison_rows(plain(record)),
+        convergence=_convergence(record),
         rows=rows,
-        columns=list(dict.fromkeys(name for row in rows for name in row)),
         longest=max(stage["seconds"] for stage in record["stages"].values()) or 1,
     )
     write_text(path, page)

@@ -67,10 +67,11 @@ def _settled(config: Config, inputs: Inputs) -> Config:
     return config.model_copy(update=changes)
 
 
-def read_inputs(job: Job, config: Config) -> Inputs:
+def read_inputs(job: Job, config: Config, *, fresh: bool) -> Inputs:
     team, wanted, targets = job.team, config.evaluate, None
     samples, source = read_samples(job, config.data, keep_order=_counts_on_order(job, config))
-    samples, recipe = prepared(job, config, samples)
+    as_first_version = not fresh and team.from_root(lambda: is_of_first_version(config.output))
+    samples, recipe = prepared(job, config, samples, as_first_version=as_first_version)
     source = source._replace(axes=replace(source.axes, sites=samples.points))
     plan = _plan_map(job, config, samples, source)
     if wanted.points:
@@ -96,7 +97,7 @@ def read_inputs(job: Job, config: Config) -> Inputs:
 def run_fit(job: Job, request: Request) -> None:
     config = request.config
     with job.stage("read"):
-        inputs = read_inputs(job, config)
+        inputs = read_inputs(job, config, fresh=request.fresh)
         config, axes = _settled(config, inputs), inputs.source.axes
         run = common.Run(job, request, inputs.identity)
         grid = inputs.plan.grid if inputs.plan else None

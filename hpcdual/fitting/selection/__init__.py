@@ -1,1 +1,1 @@
-"""Choosing the kernel's parameters and λ by maximum likelihood."""
+"""Choosing the kernel and λ: by likelihood, and by predictions across gaps."""

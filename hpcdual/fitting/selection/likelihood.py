@@ -1,95 +1,135 @@
-"""The multiscale factor's likelihood (Vecchia's), estimated from a weighted sample of its columns.
+"""Vecchia's restricted likelihood from a sample of its columns, and the step of Fisher scoring.
 
-Column i of the factor, cᵢ, whitens its footprint: cᵢᵀ(f - Pβ) has the variance σ², whatever came before. So
+The sites have a random order, and each is kriged from the nearest earlier ones. With the innovations z of
+the values less their trend, and Z of the trend's functions,
 
-    -log L = Σ wᵢ [(cᵢᵀ(f - Pβ))²/(2σ²) + log σ - log cᵢᵢ] + ½ log det(Σ wᵢ Pᵀcᵢ cᵢᵀP / σ²),
+    -log L = Σ_i [ρ(z_i² / σ²) / 2 + log σ - log c_i] + ½ log det(ZZᵀ / σ²),
 
-where wᵢ is 1 over the chance that column i was drawn. The last term integrates out the trend's β.
+where 1/c_i is the standard deviation of the kriging error for σ = 1. The last term integrates out the trend.
+ρ(u) is u up to three standard deviations, and grows like log u beyond. Otherwise two close readings that
+disagree would set the noise for a million others.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcdual.footprints.local import Footprints, newton_columns
-from hpcdual.kernels.profile import Profile
-from hpcdual.parallel.job import Job
+from hpcdual.fitting.selection.trial import Direction
 
-
-class Trial(NamedTuple):
-    """`metric` scales the points, and site i has the shift `regularization` + noise_i² / `variance`."""
-
-    nu: float
-    metric: np.ndarray
-    regularization: float
-    variance: float | None
-
-
-def scaled_by(metric: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """metric · points, axis by axis, so that the rounding does not depend on how the points are dealt."""
-    return np.ascontiguousarray(sum(metric[:, [axis]] * points[axis] for axis in range(len(points))))
-
-
-@dataclass(frozen=True)
-class Columns:
-    """Some footprints. `data` (k, sites) holds the values, then the trend's functions."""
-
-    points: np.ndarray
-    noise: np.ndarray
-    data: np.ndarray
-    offsets: np.ndarray
-    members: np.ndarray
-
-    def part(self, rank: int, size: int) -> "Columns":
-        first, last = np.array([rank, rank + 1]) * (len(self.offsets) - 1) // size
-        rows, members = np.unique(self.members[self.offsets[first] : self.offsets[last]], return_inverse=True)
-        points, noise, data = (
-            np.take(array, rows, axis=-1) for array in (self.points, self.noise, self.data)
-        )
-        return Columns(
-            points,
-            noise,
-            data,
-            self.offsets[first : last + 1] - self.offsets[first],
-            members.astype(np.uint32),
-        )
-
-    def whiten(self, job: Job, trial: Trial) -> np.ndarray:
-        """For each column c: its last entry, then cᵀ times each row of `data`."""
-        n = len(self.offsets) - 1
-        shift = trial.regularization + self.noise**2 / (trial.variance or 1.0)
-        footprints = Footprints(scaled_by(trial.metric, self.points), shift, self.offsets, self.members)
-        values, profile = np.empty(len(self.members)), Profile(trial.nu)
-        job.map(
-            lambda part: newton_columns(profile, footprints, part, values),
-            np.array_split(np.arange(n), job.threads),
-        )
-        products = (
-            np.add.reduceat(self.data[:, self.members] * values, self.offsets[:-1], axis=1)
-            if n
-            else self.data
-        )
-        return np.vstack([values[self.offsets[1:] - 1], products])
+_RIDGE = 1e-9  # Of the curvature, for directions that the data cannot tell apart.
+_TINY = 1e-200
+_BEND = 9.0  # Where ρ turns from u to a logarithm.
+_LEAST_VARIANCE = (
+    1e-3  # Of the plain mean square. Where most values are constant, the others must still count.
+)
+_REWEIGHTINGS = 2  # Of the trend's coefficients.
 
 
 class Score(NamedTuple):
-    """The negative log-likelihood, each column's part in it, and the best variance of each value column."""
+    """-log L, each column's part in it, and the best variances (c,) and trend's coefficients (c, p)."""
 
     total: float
     parts: np.ndarray
     variances: np.ndarray
+    trend: np.ndarray
 
 
-def score(whitened: np.ndarray, weights: np.ndarray, n_values: int, variance: float | None) -> Score:
-    """The trend is integrated out (restricted likelihood), and so is the variance unless it is given."""
-    diagonal, values, trend = whitened[0], whitened[1 : 1 + n_values], whitened[1 + n_values :]
-    gram = (trend * weights) @ trend.T
-    squares = (values - (values * weights) @ trend.T @ np.linalg.pinv(gram) @ trend) ** 2
-    freedom = max(weights.sum() - len(trend), 1)
-    variances = np.full(n_values, variance) if variance else np.maximum(squares @ weights / freedom, 1e-300)
-    parts = 0.5 * (squares / variances[:, None] + np.log(variances)[:, None]).sum(axis=0) - n_values * np.log(
-        diagonal
-    )
-    restriction = 0.5 * (n_values * np.linalg.slogdet(gram)[1] - len(trend) * np.log(variances).sum())
-    return Score(float(parts @ weights + restriction), parts, variances)
+def _weights(squares: np.ndarray) -> np.ndarray:
+    """The derivative of ρ."""
+    return _BEND / np.maximum(squares, _BEND)
+
+
+def _variance(squares: np.ndarray, freedom: int) -> float:
+    """The root of Σ min(z²/σ², bend) = freedom. Each round finds more of the terms that are cut off."""
+    variance, n_cut = squares.sum() / freedom, 0
+    while (
+        count := np.count_nonzero(is_cut := squares > _BEND * variance)
+    ) > n_cut and _BEND * count < freedom:
+        variance, n_cut = squares[~is_cut].sum() / (freedom - _BEND * count), int(count)
+    return max(float(variance), _LEAST_VARIANCE * squares.sum() / freedom, _TINY)
+
+
+def _trend_and_variance(
+    values: np.ndarray, functions: np.ndarray, given: float | None
+) -> tuple[np.ndarray, float]:
+    weights, freedom = np.ones(len(values)), max(len(values) - len(functions), 1)
+    for _ in range(1 + _REWEIGHTINGS):
+        weighted = functions * weights
+        trend = np.linalg.pinv(weighted @ functions.T, hermitian=True) @ (weighted @ values)
+        squares = (values - trend @ functions) ** 2
+        variance = given or _variance(squares, freedom)
+        weights = _weights(squares / variance)
+    return trend, variance
+
+
+def score(whitened: np.ndarray, n_values: int, variance: float | None) -> Score:
+    """From the result of `whiten` for the values and then the trend's functions."""
+    log_c, (values, functions) = whitened[0, 0], np.split(whitened[1:, 0], [n_values])
+    if not np.isfinite(whitened).all():
+        return Score(np.inf, np.zeros(len(log_c)), np.ones(n_values), np.zeros((n_values, len(functions))))
+    fits = [_trend_and_variance(column, functions, variance) for column in values]
+    trend, variances = (np.array(items) for items in zip(*fits, strict=True))
+    squares = (values - trend @ functions) ** 2 / variances[:, None]
+    losses = np.minimum(squares, _BEND) - _BEND * np.log(_weights(squares))
+    parts = (losses + np.log(variances)[:, None]).sum(axis=0) / 2 - n_values * log_c
+    log_determinant = np.linalg.slogdet(functions @ functions.T)[1]
+    restriction = (n_values * log_determinant - len(functions) * np.log(variances).sum()) / 2
+    total = float(parts.sum() + restriction)
+    return Score(total if np.isfinite(total) else np.inf, parts, variances, trend)
+
+
+class Slope(NamedTuple):
+    """The gradient and Fisher's information, along some directions."""
+
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+
+def slope(whitened: np.ndarray, found: Score, changes: np.ndarray, log_variance: np.ndarray | None) -> Slope:
+    """Along the `changes` (directions, derivatives), which move log σ² by `log_variance` unless it is free.
+
+    A column's prediction moves by dm = dz - z d log c of its standard deviations, and its precision by
+    ds = d log c - d log σ. The information is Σ dm dmᵀ + (1 + z²) ds dsᵀ, with z in units of σ,
+    and less beyond the bend.
+    """
+    n_values = len(found.variances)
+    derivatives = changes @ whitened[:, 1:]
+    d_log_c, (d_values, d_functions) = derivatives[0], np.split(derivatives[1:], [n_values])
+    values, functions = np.split(whitened[1:, 0], [n_values])
+    duals = np.linalg.pinv(functions @ functions.T, hermitian=True) @ functions
+    gradient = n_values * (np.einsum("kn,kpn->p", duals, d_functions) - d_log_c.sum(axis=1))
+    curvature = np.zeros((len(changes), len(changes)))
+    for value, d_value, trend, variance in zip(values, d_values, found.trend, found.variances, strict=True):
+        z = (value - trend @ functions) / np.sqrt(variance)
+        dz = (d_value - np.tensordot(trend, d_functions, 1)) / np.sqrt(variance)
+        influence, dm = _weights(z**2), dz - z * d_log_c
+        weights = 1 + np.where(influence == 1, z**2, 0.0)
+        gradient += dz @ (influence * z)
+        if log_variance is None:
+            ds = d_log_c - (d_log_c @ weights / weights.sum())[:, None]
+        else:
+            ds = d_log_c - log_variance[:, None] / 2
+            gradient += log_variance / 2 * (len(z) - len(functions) - influence @ z**2)
+        curvature += (dm * influence) @ dm.T + (ds * weights) @ ds.T
+    return Slope(gradient, curvature)
+
+
+def with_prior(found: Slope, directions: list[Direction]) -> Slope:
+    pulls, stiffnesses = np.array([(direction.pull, direction.stiffness) for direction in directions]).T
+    return Slope(found.gradient + pulls, found.curvature + np.diag(stiffnesses))
+
+
+def best_step(found: Slope, directions: list[Direction], longest: float) -> np.ndarray:
+    """The minimum of the quadratic model within the bounds, and no entry beyond `longest`."""
+    from scipy.optimize import lsq_linear
+
+    units = 1 / np.sqrt(np.maximum(found.curvature.diagonal(), _TINY))
+    root = np.linalg.cholesky(found.curvature * np.outer(units, units) + _RIDGE * np.eye(len(units)))
+    lowest = np.clip([direction.lowest for direction in directions], -longest, -1e-12) / units
+    highest = np.clip([direction.highest for direction in directions], 1e-12, longest) / units
+    right = -np.linalg.solve(root, found.gradient * units)
+    return lsq_linear(root.T, right, (lowest, highest), method="bvls").x * units
+
+
+def expected_gain(found: Slope, step: np.ndarray) -> float:
+    return float(-found.gradient @ step - step @ found.curvature @ step / 2)

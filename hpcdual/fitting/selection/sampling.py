@@ -1,64 +1,136 @@
-"""A weighted sample of the multiscale factor's columns, the same on any number of ranks."""
+"""Samples of bounded size from distributed sites, the same on any number of ranks.
+
+A hash of its row gives each site a place in a random order, which no metric changes. So likelihoods with
+different neighbours are those of the same columns, and can be compared.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from hpcdual.fitting.samples import Samples
-from hpcdual.fitting.selection.likelihood import Columns, scaled_by
-from hpcdual.footprints.local import assemble
-from hpcdual.parallel.meeting import route_by_hash, row_hashes
-from hpcdual.parallel.runs import Runs, distinct_numbers
+from hpcdual.fitting.selection.columns import ABSENT, member_table, scaled_by
+from hpcdual.parallel.runs import Runs
 from hpcdual.parallel.team import Team
 from hpcdual.system.halos import Halos
-from hpcdual.system.ordering import multiscale_order
 from hpcdual.system.sites import Sites
 
-COLUMNS = 4000  # They fix the length scale to a few per cent.
-_ZETA_OF_HALF = -1.4603545088095868
+PLACES = 2**53  # In the order. They are doubles too, and ties are harmless.
+_BATCH = 2**16  # Footprints whose members are held at once.
 
 
-def without_copies(team: Team, samples: Samples) -> Samples:
-    """A row that repeats another exactly is no second measurement, and would pull λ to 0. Collective."""
-    hashes = row_hashes(np.hstack([samples.positions, samples.values]))
-    route = route_by_hash(team, hashes)
-    arrived = route.forward(hashes)
-    ordered = np.sort(arrived)
-    repeated = np.flatnonzero(np.isin(arrived, ordered[1:][ordered[1:] == ordered[:-1]]))
-    is_copy = np.zeros(len(arrived), bool)
-    is_copy[np.delete(repeated, np.unique(arrived[repeated], return_index=True)[1])] = True
-    return samples.take(~route.back(is_copy))
+def random_places(numbers: np.ndarray, seed: int) -> np.ndarray:
+    """Below `PLACES`, by the mixing function of SplitMix64."""
+    bits = (numbers.astype(np.uint64) + np.uint64(seed * 2**34 % 2**64 + 1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return ((bits ^ bits >> np.uint64(31)) >> np.uint64(11)).astype(np.int64)
 
 
-def _chances(team: Team, runs: Runs, elimination_order: np.ndarray) -> np.ndarray:
-    """Coarse sites are few but tell the length scale, so the k-th is drawn with a chance like 1/√k."""
-    if runs.n <= COLUMNS:
-        return np.ones(runs.n_own)
-    total = 2 * runs.n**0.5 + _ZETA_OF_HALF + 0.5 * runs.n**-0.5  # Σ 1/√k by Euler and Maclaurin.
-    return np.minimum((distinct_numbers(team, elimination_order)[0] + 1.0) ** -0.5 * COLUMNS / total, 1)
+def neighbour_count(dim: int) -> int:
+    return {1: 16, 2: 26}.get(dim, 32)
 
 
-def sample_columns(
-    team: Team, points: np.ndarray, noise: np.ndarray, values: np.ndarray, metric: np.ndarray, seed: int
-) -> tuple[Columns, np.ndarray] | None:
-    """From each rank's points (d, n) and values (c, n): the columns and their weights, on rank 0."""
-    sites = Sites(team, scaled_by(metric, points))
-    order, bits = multiscale_order(sites), np.random.PCG64(seed)
-    bits.advance(sites.first)
-    chances = _chances(team, sites.runs, order)
-    drawn = np.flatnonzero(np.random.Generator(bits).random(sites.n_own) < chances)
-    count = 60 if sites.n <= 1000 else {1: 20, 2: 30}.get(sites.dim, 40)
-    patch = Halos(sites, order).with_earlier(sites.first + drawn, count)
-    own = np.searchsorted(patch.positions, sites.first + drawn)
-    near = patch.finder().search(patch.points[:, own], count=count, before=order[drawn])
-    offsets, members = assemble(own, near)
-    used = np.unique(members)
-    table = patch.fetch(sites.scatter(np.vstack([points, noise, values])))[:, used]
-    parts = team.gather(
-        (np.diff(offsets), patch.positions[members], patch.positions[used], table, chances[drawn])
-    )
+@dataclass(frozen=True)
+class Table:
+    """Sites with their `points` (d, n), `noise`, `values` (c, n), `covariates` (·, n) and random `places`."""
+
+    points: np.ndarray
+    noise: np.ndarray
+    values: np.ndarray
+    covariates: np.ndarray
+    places: np.ndarray
+    on_sphere: bool
+
+    @classmethod
+    def of(cls, team: Team, samples: Samples, seed: int) -> "Table":
+        """This rank's samples, about the middle of all, or of the Earth. Collective."""
+        positions, n = samples.positions, len(samples)
+        low, high = team.bounding_box(positions)
+        return cls(
+            points=(positions if samples.geographic else positions - (low + high) / 2).T,
+            noise=np.zeros(n) if samples.noise is None else samples.noise,
+            values=samples.values.T,
+            covariates=np.empty((0, n)) if samples.covariates is None else samples.covariates.T,
+            places=random_places(Runs.of(team, n).numbers, seed),
+            on_sphere=samples.geographic,
+        )
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def stacked(self) -> np.ndarray:
+        return np.vstack([self.points, self.noise, self.values, self.covariates, self.places])
+
+    def like(self, stacked: np.ndarray) -> "Table":
+        """Other sites with the same kinds of data."""
+        ends = np.cumsum([len(self.points), 1, len(self.values), len(self.covariates)])
+        points, noise, values, covariates, places = np.split(stacked, ends)
+        return Table(points, noise[0], values, covariates, places[0].astype(np.int64), self.on_sphere)
+
+    def thinned(self, team: Team, most: int) -> "Table | None":
+        """About so many of all ranks' sites, the earliest, on rank 0. Collective."""
+        is_early = self.places < PLACES * min(most / team.sum(len(self)), 1)
+        parts = team.gather(self.stacked()[:, is_early])
+        return self.like(np.hstack(parts)) if parts else None
+
+    def drawn(self, team: Team, count: int) -> np.ndarray:
+        """Which sites give their column to a sample of about so many. Collective.
+
+        Early sites are few, but only they tell about long distances. So the site at the fraction u of the
+        order is drawn with the chance min(a/√u, 1), whose mean is 2a - a².
+        """
+        a = 1 - np.sqrt(1 - min(count / team.sum(len(self)), 1))
+        return random_places(self.places, 0) / PLACES * np.sqrt(self.places / PLACES) < a
+
+
+class EarlierNeighbours:
+    """Footprints for the sites that `is_wanted` marks: their nearest `count` earlier ones in a metric.
+
+    `sites` are all in tree order. This rank's footprints lie in `patch`, at the tree `positions`.
+    Making it is collective.
+    """
+
+    def __init__(
+        self, team: Team, table: Table, is_wanted: np.ndarray, metric: np.ndarray, count: int
+    ) -> None:
+        self.sites, self._count = Sites(team, scaled_by(metric, table.points)), count
+        stacked = self.sites.scatter(np.vstack([table.stacked(), is_wanted]))
+        self._own, stacked = np.flatnonzero(stacked[-1]), stacked[:-1]
+        halos = Halos(self.sites, table.like(stacked).places)
+        self._near = halos.with_earlier(self.sites.first + self._own, count)
+        self.patch, self.positions = table.like(self._near.fetch(stacked)), self._near.positions
+
+    def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some of this rank's sites at a time, with members that number the patch. Not collective."""
+        finder = self._near.finder() if len(self._own) else None
+        for start in range(0, len(self._own), _BATCH):
+            assert finder is not None
+            own = self._own[start : start + _BATCH]
+            local = np.searchsorted(self.positions, self.sites.first + own)
+            near = finder.search(
+                self._near.points[:, local], count=self._count, before=self.patch.places[local]
+            )
+            yield own, member_table(near, local, self._count)
+
+    def members(self) -> np.ndarray:
+        """Of all of this rank's footprints. Not collective."""
+        return np.vstack([np.empty((0, self._count + 1), np.int64), *(table for _, table in self.batches())])
+
+
+def sample_footprints(
+    team: Team, table: Table, is_drawn: np.ndarray, metric: np.ndarray, count: int
+) -> tuple[Table, np.ndarray] | None:
+    """On rank 0: sites, and the members of the drawn footprints, from the earliest on. Collective."""
+    found = EarlierNeighbours(team, table, is_drawn, metric, count)
+    patch, positions, members = found.patch, found.positions, found.members()
+    used, everywhere = np.unique(members[members != ABSENT]), np.append(positions, ABSENT)[members]
+    parts = team.gather((everywhere.T, positions[used], patch.stacked()[:, used]))
     if not parts:
         return None
-    sizes, members, positions, table, chances = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
+    everywhere, positions, stacked = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
     positions, first = np.unique(positions, return_index=True)
-    points, noise, values = np.split(table[:, first], [sites.dim, sites.dim + 1])
-    offsets = np.append(0, np.cumsum(sizes))
-    return Columns(points, noise[0], values, offsets, np.searchsorted(positions, members)), 1 / chances
+    sites = table.like(stacked[:, first])
+    members = np.where(everywhere.T == ABSENT, ABSENT, np.searchsorted(positions, everywhere.T))
+    return sites, members[np.argsort(sites.places[members[:, -1]], kind="stable")]

@@ -1,0 +1,130 @@
+"""Values that none of their neighbours bear out, found without knowing the kernel.
+
+A site is kriged from its neighbours with a linear variogram and a linear trend. With the inverse matrix P
+of such a footprint and a = Py, the error at member j has the standardised size a_j/√P_jj, and leaving j out
+lowers yᵀPy by its square. What remains without the site tells the local scale. The ratio t of both is large
+at a spike, but not at a peak that the nearest sites see too.
+"""
+
+import numpy as np
+
+from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.screening.extremes import stray_values
+from hpcdual.fitting.screening.neighbourhoods import Neighbourhoods
+from hpcdual.fitting.selection.sampling import PLACES, Table
+from hpcdual.parallel.runs import sorted_cuts
+from hpcdual.parallel.team import Team
+
+_NEIGHBORS = 18  # And one more for each function of the trend.
+_WITNESSES = 4  # The nearest neighbours. Among the others, two may be spikes themselves.
+_TRIMMED = 2
+_FEWEST_TESTED, _SITES_A_TEST = 150, 500  # Only the sharpest steps along the tree order are tested.
+_REFERENCES = 150  # Random sites, for the usual scale.
+_LEAST_RATIO = 7.0  # A normal field of a million sites stays below.
+_BINS = 4.0 * 2.0 ** (np.arange(41) / 4)  # Of t.
+_EMPTY_BINS = 3  # Spikes stand clear of the other sites by a factor of 1.7; a heavy tail has no such gap.
+_BATCH = 2048
+
+
+def _inverses(coordinates: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """P for footprints with these coordinates (footprints, m, d) and covariates (footprints, m, ·)."""
+
+    def standardised(table: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+        centred = table - table[:, 1:].mean(axis=1, keepdims=True)
+        return centred / np.maximum(np.sqrt(np.mean(centred**2, axis=axes, keepdims=True)), 1e-300)
+
+    x = standardised(coordinates, (1, 2))
+    trend = np.concatenate([np.ones_like(x[:, :, :1]), x, standardised(covariates, (1,))], axis=2)
+    distances = np.sqrt(sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in x.transpose(2, 0, 1)))
+    return np.linalg.inv(1e3 * trend @ trend.transpose(0, 2, 1) - distances + 0.1 * np.eye(x.shape[1]))
+
+
+def _without(inverses: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """P without one member of each footprint, whose row and column become 0."""
+    rows = inverses[np.arange(len(members)), members]
+    return inverses - rows[:, :, None] * (rows / rows[np.arange(len(members)), members, None])[:, None]
+
+
+def _errors_and_scales(inverses: np.ndarray, values: np.ndarray, freedom: int) -> np.ndarray:
+    """The size of the first member's standardised error, and of the others', for values (·, m)."""
+    values = values - np.median(values, axis=1, keepdims=True)
+    others = _without(inverses, np.zeros(len(values), int))
+    for _ in range(_TRIMMED):
+        diagonal = np.einsum("fii->fi", others)
+        squares = np.vecdot(others, values[:, None]) ** 2 / np.where(diagonal > 1e-9, diagonal, np.inf)
+        squares[diagonal <= 1e-9] = -1
+        worst = 1 + _WITNESSES + squares[:, 1 + _WITNESSES :].argmax(axis=1)
+        inverses, others = _without(inverses, worst), _without(others, worst)
+        values[np.arange(len(values)), worst] = 0
+    errors = np.abs(np.vecdot(inverses[:, 0], values)) / np.sqrt(inverses[:, 0, 0])
+    values[:, 0] = 0
+    return np.array(
+        [errors, np.sqrt(np.abs(np.vecdot(values, np.vecdot(others, values[:, None]))) / freedom)]
+    )
+
+
+def _sharpest(near: Neighbourhoods, values: np.ndarray) -> np.ndarray:
+    """Which own sites differ most from both their neighbours in tree order, in any column. Collective."""
+    sites = near.sites
+    first, stop = max(sites.first - 1, 0), min(sites.runs.stop + 1, sites.n)
+    steps = np.abs(
+        np.diff(near.halos.at(np.arange(first, stop)).fetch(values), prepend=np.inf, append=np.inf)
+    )
+    steps = np.minimum(steps[:, :-1], steps[:, 1:])[:, sites.first - first :][:, : sites.n_own]
+    is_sharp, place = np.zeros(sites.n_own, bool), sites.n - max(_FEWEST_TESTED, sites.n // _SITES_A_TEST)
+    for column in steps:
+        keys = np.sort(column.view(np.int64))  # Doubles ≥ 0 are ordered like their bits.
+        cut = sorted_cuts(sites.team, keys, np.array([max(place, 0)]))[0]
+        is_sharp |= column.view(np.int64) >= sites.team.min(keys[cut:].min(initial=2**63 - 1), np.int64)
+    return is_sharp & steps.any(axis=0)
+
+
+def _least_clear_ratio(team: Team, ratios: np.ndarray) -> float:
+    """The t from which on sites stand clear of all below. Collective."""
+    counts = team.sum(np.bincount(np.searchsorted(_BINS, ratios), minlength=len(_BINS) + 1))[1:]
+    filled = np.flatnonzero(counts)
+    is_clear = (np.diff(filled, prepend=-1) > _EMPTY_BINS) & (_BINS[filled] >= 0.95 * _LEAST_RATIO)
+    return float(_BINS[filled[is_clear]].min(initial=np.inf))
+
+
+def _local_spikes(team: Team, table: Table, count: int) -> np.ndarray:
+    near = Neighbourhoods(team, table)
+    sites, table = near.sites, table.like(near.sites.scatter(table.stacked()))
+    is_reference = table.places < PLACES * min(_REFERENCES / sites.n, 1)
+    own = np.flatnonzero(is_reference | _sharpest(near, table.values))
+    nearest = near.around(own, count)
+    patch, found = (
+        table.like(nearest.patch.fetch(table.stacked())),
+        np.zeros((len(table.values), 2, len(own))),
+    )
+    for start in range(0, len(own), _BATCH):
+        members = nearest(own[start : start + _BATCH])[0]
+        inverses = _inverses(nearest.patch.points.T[members], patch.covariates.T[members])
+        for values, out in zip(patch.values, found, strict=True):
+            out[:, start : start + _BATCH] = _errors_and_scales(
+                inverses, values[members], _NEIGHBORS - _TRIMMED
+            )
+    references = team.concatenate(found[:, 1, is_reference[own]].T)
+    is_spike = np.zeros(table.values.shape, np.int8)
+    for (errors, scales), usual, out in zip(
+        found, np.quantile(references, 0.6, axis=0), is_spike, strict=True
+    ):
+        usual = usual or float(team.max(scales.max(initial=0))) or np.inf
+        # Where the neighbours are rough themselves, they may be the flank of a peak.
+        ratios = errors / (np.maximum(scales, usual) * np.sqrt(np.clip(scales / usual, 1, 16)))
+        out[own] = ratios > _least_clear_ratio(team, ratios)
+    return sites.collect(is_spike).T.astype(bool)
+
+
+def suspect_values(team: Team, samples: Samples) -> np.ndarray:
+    """Which of the values (n, c), none of which is missing, look wrong. Collective."""
+    is_suspect, table = stray_values(team, samples.values), Table.of(team, samples, 0)
+    count = _NEIGHBORS + 1 + len(table.points) + len(table.covariates)
+    has_strays = team.max(is_suspect.any(axis=0)).astype(bool)
+    batches = [np.flatnonzero(~has_strays), *np.flatnonzero(has_strays)[:, None]]
+    for columns in (batch for batch in batches if len(batch)):
+        rows = np.flatnonzero(~is_suspect[:, columns[0]])
+        if team.sum(len(rows)) > 1.5 * count:
+            rest = Table.of(team, samples.of_columns(columns.tolist()).take(rows), 0)
+            is_suspect[np.ix_(rows, columns)] = _local_spikes(team, rest, count)
+    return is_suspect
