@@ -1,78 +1,184 @@
-"""Predictions with every default, beside scikit-learn's optimised Gaussian process, on real data."""
+"""Predictions with every default on real data: their errors, their error bars, and what choosing costs."""
 
+import os
+import sys
 import warnings
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import norm
 
-from benchmarks.harness import SCRATCH, command_line, show
+from benchmarks import surveys
+from benchmarks.harness import show, side, timed
 from benchmarks.problems import data_file
 
-_SETS: dict[str, dict[str, Any]] = {
-    "walker.dat": {"coordinates": [1, 2], "values": [3], "no_data": 1e31},
-    "meuse.txt": {"coordinates": ["x", "y"], "values": ["zinc"]},
-    "south-africa-gravity.ast.xz": {"coordinates": [1, 0], "values": [3]},
-    "albatite_SD_points.csv": {"coordinates": ["X", "Y", "Z"], "values": ["SignedDistance"]},
-}
-_TUNING_ROWS, _FITTING_ROWS = 1200, 8000
+_MOST_TARGETS = 10_000
+_NUS = 0.5, 1.5, "auto"
+_ROUGHNESS_NEIGHBORS = 20
 
 
-def _gaussian_process(nu: float, points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Optimised on one subsample, and then fitted to a larger one."""
-    from sklearn.gaussian_process import GaussianProcessRegressor
-    from sklearn.gaussian_process.kernels import Matern, WhiteKernel
+def _scores(errors: np.ndarray, deviations: np.ndarray) -> dict[str, float]:
+    """The continuous ranked probability score is that of a normal law."""
+    z = errors / deviations
+    crps = deviations * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+    return {"rmse": float(np.sqrt(np.mean(errors**2))), "crps": float(crps.mean())}
 
-    centre, size = points.mean(axis=0), np.ptp(points, axis=0).max()
-    points, kernel = (points - centre) / size, 1.0 * Matern(0.2, nu=nu) + WhiteKernel(0.01, (1e-9, 10))
-    with warnings.catch_warnings(action="ignore"):
-        kernel = (
-            GaussianProcessRegressor(kernel, normalize_y=True)
-            .fit(points[:_TUNING_ROWS], values[:_TUNING_ROWS])
-            .kernel_
-        )
-    process = GaussianProcessRegressor(kernel, normalize_y=True, optimizer=None).fit(
-        points[:_FITTING_ROWS], values[:_FITTING_ROWS]
+
+def _roughness(survey: surveys.Survey, known: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The standard deviation of the known values nearest each target. It owes nothing to a model."""
+    points = survey.points
+    if survey.geographic:
+        east, north = np.radians(points.T)
+        points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    return survey.values[known][KDTree(points[known]).query(points[targets], _ROUGHNESS_NEIGHBORS)[1]].std(
+        axis=1
     )
-    return process.predict((targets - centre) / size)
 
 
-def _splits(name: str, table: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Walker Lake has its true values. Small sets are withheld fold by fold, and of large ones a tenth."""
-    if name == "walker.dat":
-        return [
-            (
-                table,
-                np.loadtxt(data_file("walker_exhaustive.csv"), delimiter=",", skiprows=1, usecols=(0, 1, 3)),
+def withheld_scores(name: str, kind: str, nu: float | str | None) -> dict[str, float]:
+    """Of the defaults; or with a ν, of that one term in the checkout that HPCDUAL_RELEASE names, if any."""
+    if nu is not None and (release := os.environ.get("HPCDUAL_RELEASE")):
+        sys.path.insert(0, release)
+    import hpcdual
+
+    survey, found = surveys.SURVEYS[name](), []
+    for is_withheld in surveys.withheld(survey, kind):
+        known, targets = np.flatnonzero(~is_withheld), np.flatnonzero(is_withheld)
+        targets, kernel = targets[:: -(-len(targets) // _MOST_TARGETS)], nu and hpcdual.Matern(nu)
+        with warnings.catch_warnings(action="ignore"):
+            model = hpcdual.fit(
+                survey.points[known], survey.values[known], kernel=kernel, geographic=survey.geographic
             )
-        ]
-    folds = np.arange(len(table)) % 10
-    return [(table[folds != fold], table[folds == fold]) for fold in range(10 if len(table) < 1000 else 1)]
+        errors = model(survey.points[targets], tolerance=1e-4) - survey.values[targets]
+        found.append(
+            [errors, model.std(survey.points[targets], noise=True), _roughness(survey, known, targets)]
+        )
+    errors, deviations, roughness = np.hstack(found)
+    fifths = np.array_split((np.abs(errors) <= 1.96 * deviations)[np.argsort(roughness, kind="stable")], 5)
+    return _scores(errors, deviations) | {"calm": float(fifths[0].mean()), "rough": float(fifths[-1].mean())}
+
+
+def _dense_kriging(
+    model: Any, values: np.ndarray, trend: np.ndarray, targets: np.ndarray, at_targets: np.ndarray
+) -> np.ndarray:
+    matrix = model.kernel(model.points) + model.regularization * np.eye(len(values))
+    system = np.block([[matrix, trend], [trend.T, np.zeros((trend.shape[1],) * 2)]])
+    solution = np.linalg.solve(system, np.append(values, np.zeros(trend.shape[1])))
+    return np.hstack([model.kernel(targets, model.points), at_targets]) @ solution
+
+
+def elevation_as_covariate() -> dict[str, float]:
+    """The RMSE at a withheld tenth of the gravity data. The dense solution takes a quarter of the rest."""
+    import hpcdual
+
+    table = surveys.gravity_table()
+    (is_withheld,) = surveys.withheld(surveys.gravity(), "rows")
+    known, targets, some = table[~is_withheld], table[is_withheld], table[~is_withheld][::4]
+    with warnings.catch_warnings(action="ignore"):
+        plain = hpcdual.fit(known[:, :2], known[:, 3])
+        model = hpcdual.fit(known[:, :2], known[:, 3], covariates=known[:, 2])
+        small = hpcdual.fit(some[:, :2], some[:, 3], covariates=some[:, 2], outliers="keep", rtol=1e-8)
+    trends = [np.column_stack([np.ones(len(rows)), rows[:, 2]]) for rows in (some, targets)]
+    dense = _dense_kriging(small, some[:, 3], trends[0], targets[:, :2], trends[1])
+    return {
+        "rmse_without": float(np.sqrt(np.mean((plain(targets[:, :2]) - targets[:, 3]) ** 2))),
+        "rmse_with": float(
+            np.sqrt(np.mean((model(targets[:, :2], covariates=targets[:, 2]) - targets[:, 3]) ** 2))
+        ),
+        "largest_difference_from_dense": float(
+            np.abs(small(targets[:, :2], covariates=targets[:, 2]) - dense).max()
+        ),
+    }
 
 
 def accuracy() -> None:
-    """The RMSE of `auto` on withheld rows, beside scikit-learn's Matérn Gaussian process."""
-    import hpcdual
-    from hpcdual.config.data import Data
-    from hpcdual.parallel.job import Job
-    from hpcdual.tasks.inputs import read_samples
-
-    for name, columns in _SETS.items():
-        data = {"file": str(data_file(name)), **columns}
-        run, (samples, _) = command_line({"data": data}), read_samples(Job(), Data(**data))
-        assert run["converged"] and (SCRATCH / "run" / "report.html").exists()
-        errors: dict[str, list[np.ndarray]] = {}
-        for known, withheld in _splits(
-            name, np.random.default_rng(0).permutation(np.hstack([samples.points, samples.values]))
-        ):
-            points, values, targets = known[:, :-1], known[:, -1], withheld[:, :-1]
-            predictions = {
-                "default": hpcdual.fit(points, values)(targets),
-                "nu_auto": hpcdual.fit(points, values, kernel=hpcdual.Matern("auto"))(targets),
-                **{f"sklearn_{nu}": _gaussian_process(nu, points, values, targets) for nu in (0.5, 1.5)},
+    """The defaults on withheld rows, blocks and tracks, over the best of ν = 0.5, 1.5 and `auto`."""
+    data_file("walker.dat")
+    crps_ratios = []
+    for name, load in surveys.SURVEYS.items():
+        for kind in ("rows", "blocks" if load().tracks is None else "tracks"):
+            ours, others = (
+                side(withheld_scores, name, kind, None),
+                [side(withheld_scores, name, kind, nu) for nu in _NUS],
+            )
+            ratios = {
+                f"{key}_ratio": ours[key] / min(other[key] for other in others) for key in ("rmse", "crps")
             }
-            for key, predicted in predictions.items():
-                errors.setdefault(key, []).append(predicted - withheld[:, -1])
-        rmse = {key: float(np.sqrt(np.mean(np.concatenate(parts) ** 2))) for key, parts in errors.items()}
-        show(
-            name, **rmse, ratio_to_the_better=rmse["default"] / min(rmse["sklearn_0.5"], rmse["sklearn_1.5"])
+            crps_ratios.append(ratios["crps_ratio"])
+            show(
+                f"{name}, {kind}",
+                rmse=ours["rmse"],
+                **ratios,
+                calm_fifth=ours["calm"],
+                rough_fifth=ours["rough"],
+            )
+    show("mean", crps_ratio=float(np.mean(crps_ratios)))
+    figures = side(elevation_as_covariate)
+    del figures["bytes"]
+    show("gravity, with elevation", **figures)
+
+
+def _britain_sample(n: int) -> tuple[np.ndarray, ...]:
+    """The points and values of n random readings, and of a tenth as many others."""
+    survey = surveys.britain()
+    rows = np.random.default_rng(0).permutation(len(survey.values))
+    return tuple(
+        array[part] for part in (rows[:n], rows[n : n + n // 10]) for array in (survey.points, survey.values)
+    )
+
+
+def choosing_time(n: int) -> dict[str, float]:
+    """Of a fit with every default, less that of one with the chosen numbers."""
+    import hpcdual
+
+    points, values, _, _ = _britain_sample(n)
+    with warnings.catch_warnings(action="ignore"):
+        hpcdual.fit(points[:500], values[:500])  # It loads the compiled code.
+        whole, model = timed(lambda: hpcdual.fit(points, values))
+        fixed, _ = timed(
+            lambda: hpcdual.fit(points, values, kernel=model.kernel, regularization=model.regularization)
         )
+    return {"choosing_seconds": whole - fixed, "fixed_fit_seconds": fixed, "fixed_fits": whole / fixed - 1}
+
+
+def our_map(n: int) -> dict[str, float]:
+    import hpcdual
+
+    points, values, targets, truth = _britain_sample(n)
+
+    def work() -> tuple[np.ndarray, np.ndarray]:
+        model = hpcdual.fit(points, values)
+        return model(targets), model.std(targets, noise=True)
+
+    with warnings.catch_warnings(action="ignore"):
+        hpcdual.fit(points[:5000], values[:5000]).std(targets)  # It loads the compiled code.
+        seconds, (means, deviations) = timed(work)
+    return {"seconds": seconds} | _scores(means - truth, deviations)
+
+
+def gpboost_map(n: int) -> dict[str, float]:
+    """With the exponential kernel, which predicts these data better than ν = 1.5 does."""
+    import gpboost
+
+    points, values, targets, truth = _britain_sample(n)
+
+    def work() -> dict[str, np.ndarray]:
+        model = gpboost.GPModel(
+            gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+        )
+        model.fit(y=values, X=np.ones((n, 1)))
+        return model.predict(gp_coords_pred=targets, X_pred=np.ones((len(targets), 1)), predict_var=True)
+
+    seconds, found = timed(work)
+    return {"seconds": seconds} | _scores(found["mu"] - truth, np.sqrt(found["var"]))
+
+
+def choosing() -> None:
+    """What choosing costs on Britain; and a map with error bars, beside GPBoost's Vecchia model."""
+    data_file("britain-magnetic.csv.xz")
+    for n in (1000, 480_662):
+        show(f"{n:,} sites", **side(choosing_time, n))
+    ours, theirs = side(our_map, 100_000), side(gpboost_map, 100_000)
+    show("100,000 sites, hpcdual", **ours)
+    show("100,000 sites, GPBoost", **theirs, ratio=theirs["seconds"] / ours["seconds"])

@@ -12,14 +12,16 @@ from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.screening.extremes import stray_values
 from hpcdual.fitting.screening.neighbourhoods import Neighbourhoods
 from hpcdual.fitting.selection.sampling import PLACES, Table
-from hpcdual.parallel.runs import sorted_cuts
 from hpcdual.parallel.team import Team
+from hpcdual.system.ordering import smallest
 
 _NEIGHBORS = 18  # And one more for each function of the trend.
 _WITNESSES = 4  # The nearest neighbours. Among the others, two may be spikes themselves.
 _TRIMMED = 2
 _FEWEST_TESTED, _SITES_A_TEST = 150, 500  # Only the sharpest steps along the tree order are tested.
 _REFERENCES = 150  # Random sites, for the usual scale.
+_USUAL = 0.6  # The quantile of their scales. No site is judged by a smaller one.
+_MOST_NEIGHBORS = 40  # With more axes and covariates than that allows, no site is near enough to tell.
 _LEAST_RATIO = 7.0  # A normal field of a million sites stays below.
 _BINS = 4.0 * 2.0 ** (np.arange(41) / 4)  # Of t.
 _EMPTY_BINS = 3  # Spikes stand clear of the other sites by a factor of 1.7; a heavy tail has no such gap.
@@ -64,19 +66,17 @@ def _errors_and_scales(inverses: np.ndarray, values: np.ndarray, freedom: int) -
 
 
 def _sharpest(near: Neighbourhoods, values: np.ndarray) -> np.ndarray:
-    """Which own sites differ most from both their neighbours in tree order, in any column. Collective."""
+    """Which own values (c, n) differ most from both their neighbours in tree order. Collective."""
     sites = near.sites
     first, stop = max(sites.first - 1, 0), min(sites.runs.stop + 1, sites.n)
-    steps = np.abs(
-        np.diff(near.halos.at(np.arange(first, stop)).fetch(values), prepend=np.inf, append=np.inf)
-    )
+    extended = near.halos.at(np.arange(first, stop)).fetch(values)
+    steps = np.abs(np.diff(extended, prepend=np.inf, append=np.inf))
     steps = np.minimum(steps[:, :-1], steps[:, 1:])[:, sites.first - first :][:, : sites.n_own]
-    is_sharp, place = np.zeros(sites.n_own, bool), sites.n - max(_FEWEST_TESTED, sites.n // _SITES_A_TEST)
-    for column in steps:
-        keys = np.sort(column.view(np.int64))  # Doubles ≥ 0 are ordered like their bits.
-        cut = sorted_cuts(sites.team, keys, np.array([max(place, 0)]))[0]
-        is_sharp |= column.view(np.int64) >= sites.team.min(keys[cut:].min(initial=2**63 - 1), np.int64)
-    return is_sharp & steps.any(axis=0)
+    count = min(max(_FEWEST_TESTED, sites.n // _SITES_A_TEST), sites.n)
+    is_sharp = np.zeros(steps.shape, bool)
+    for column, out in zip(steps, is_sharp, strict=True):  # Doubles ≥ 0 are ordered like their bits.
+        out[smallest(sites.team, np.iinfo(np.int64).max - 1 - column.view(np.int64), count)] = True
+    return is_sharp
 
 
 def _least_clear_ratio(team: Team, ratios: np.ndarray) -> float:
@@ -87,32 +87,34 @@ def _least_clear_ratio(team: Team, ratios: np.ndarray) -> float:
     return float(_BINS[filled[is_clear]].min(initial=np.inf))
 
 
+def _test(near: Neighbourhoods, table: Table, is_tested: np.ndarray, count: int) -> list[np.ndarray]:
+    """`_errors_and_scales` for each column of a table in tree order, at its tested sites. Collective."""
+    own = np.flatnonzero(is_tested.any(axis=0))
+    nearest, found = near.around(own, count), [[np.empty((2, 0))] for _ in is_tested]
+    patch = table.like(nearest.patch.fetch(table.stacked()))
+    for start in range(0, len(own), _BATCH):
+        batch = own[start : start + _BATCH]
+        members = nearest(batch)[0]
+        inverses = _inverses(nearest.patch.points.T[members], patch.covariates.T[members])
+        for values, is_own, parts in zip(patch.values, is_tested[:, batch], found, strict=True):
+            parts.append(_errors_and_scales(inverses[is_own], values[members[is_own]], _NEIGHBORS - _TRIMMED))
+    return [np.hstack(parts) for parts in found]
+
+
 def _local_spikes(team: Team, table: Table, count: int) -> np.ndarray:
     near = Neighbourhoods(team, table)
     sites, table = near.sites, table.like(near.sites.scatter(table.stacked()))
     is_reference = table.places < PLACES * min(_REFERENCES / sites.n, 1)
-    own = np.flatnonzero(is_reference | _sharpest(near, table.values))
-    nearest = near.around(own, count)
-    patch, found = (
-        table.like(nearest.patch.fetch(table.stacked())),
-        np.zeros((len(table.values), 2, len(own))),
-    )
-    for start in range(0, len(own), _BATCH):
-        members = nearest(own[start : start + _BATCH])[0]
-        inverses = _inverses(nearest.patch.points.T[members], patch.covariates.T[members])
-        for values, out in zip(patch.values, found, strict=True):
-            out[:, start : start + _BATCH] = _errors_and_scales(
-                inverses, values[members], _NEIGHBORS - _TRIMMED
-            )
-    references = team.concatenate(found[:, 1, is_reference[own]].T)
-    is_spike = np.zeros(table.values.shape, np.int8)
-    for (errors, scales), usual, out in zip(
-        found, np.quantile(references, 0.6, axis=0), is_spike, strict=True
+    is_tested, is_spike = is_reference | _sharpest(near, table.values), np.zeros(table.values.shape, np.int8)
+    for (errors, scales), is_own, out in zip(
+        _test(near, table, is_tested, count), is_tested, is_spike, strict=True
     ):
-        usual = usual or float(team.max(scales.max(initial=0))) or np.inf
+        usual = np.quantile(team.concatenate(scales[is_reference[is_own]]), _USUAL)
+        if not usual:  # Most of the map is flat.
+            usual = float(team.max(scales.max(initial=0))) or np.inf
         # Where the neighbours are rough themselves, they may be the flank of a peak.
         ratios = errors / (np.maximum(scales, usual) * np.sqrt(np.clip(scales / usual, 1, 16)))
-        out[own] = ratios > _least_clear_ratio(team, ratios)
+        out[is_own] = ratios > _least_clear_ratio(team, ratios)
     return sites.collect(is_spike).T.astype(bool)
 
 
@@ -124,7 +126,7 @@ def suspect_values(team: Team, samples: Samples) -> np.ndarray:
     batches = [np.flatnonzero(~has_strays), *np.flatnonzero(has_strays)[:, None]]
     for columns in (batch for batch in batches if len(batch)):
         rows = np.flatnonzero(~is_suspect[:, columns[0]])
-        if team.sum(len(rows)) > 1.5 * count:
+        if team.sum(len(rows)) > 1.5 * count and count <= _MOST_NEIGHBORS:
             rest = Table.of(team, samples.of_columns(columns.tolist()).take(rows), 0)
             is_suspect[np.ix_(rows, columns)] = _local_spikes(team, rest, count)
     return is_suspect
