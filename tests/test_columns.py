@@ -53,6 +53,12 @@ def with_header(header):
         ("x,y,N", {}, "x,y", "N"),
         ("id,x,y,v", {}, "x,y", "v"),
         ("No.,X_UTM,Y_UTM,v,hole_id", {}, "X_UTM,Y_UTM", "v"),
+        (
+            "Identifier,Xlocation in meter,Ylocation in meter,v",
+            {},
+            "Xlocation in meter,Ylocation in meter",
+            "v",
+        ),
         ("x,y,z,NO", {}, "x,y,z", "NO"),
         ("x,y,id", {}, "x,y", "id"),
         ("a,b,id", {}, "a,b", "id"),
@@ -86,6 +92,9 @@ def test_doubtful_columns_get_a_message(read):
     assert "set data.geographic: true" in read.warnings
     read("date,v\n20240131,1\n20240201,2\n")
     assert "data.date_format" in read.warnings
+    assert read("x,y,v,note\n1,２,3,\n#DIV/0!,5,6,\n").values.tolist() == [[3]]
+    assert "'note' is empty, so the value is 'v'" in read.warnings
+    assert "1 rows without a position" in read.warnings
     with pytest.raises(InputError, match="row 2, column 'lead'"):
         read(with_header("x,y,z,lead"))
     with pytest.raises(InputError, match="name the columns"):
@@ -153,6 +162,7 @@ def targets(tmp_path):
         ("lat,lon,x,y\n5,5,0.3,0.6", {"names": ("East", "North")}, ""),
         ("a,b\n0.3,0.6", {}, "'a', 'b' are taken as ['x', 'y']"),
         ("0.3,0.6,7", {}, ""),
+        ("0.3,0.6,<0.5", {}, ""),
         ("7,0.3,0.6", {"positions": (1, 2)}, ""),
         ("0.5,0.3,0.6", {"positions": (1, 2)}, "its columns [1, 2] are taken as"),
         ("0.6,0.3", {"positions": (1, 0), "facts": {"reordered": True}}, "north before east"),

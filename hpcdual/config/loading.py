@@ -108,7 +108,8 @@ def _assign(settings: dict[str, Any], assignment: str) -> None:
 
 def load_config(path: Path, assignments: Sequence[str] = (), output: Path | None = None) -> Config:
     """Paths in the file and in `assignments` are relative to the file; `output` is the caller's."""
-    text = decode(normalise(path, read_unpacked(path, MAX_BYTES)))
+    content = normalise(path, read_unpacked(path, MAX_BYTES))
+    text = "\n".join(map(decode, content.split(b"\n")))  # A stray byte in a comment spoils no name.
     lines = (line.rstrip() for line in text.replace("\u00a0", " ").split("\n"))
     settings = parse_yaml("\n".join(lines), str(path))
     if not isinstance(settings, dict):

@@ -19,7 +19,7 @@ _WORDS: dict[Role, set[str]] = {
 }
 # Words beside the telling one: units, systems and the like.
 _QUALIFIER = re.compile(
-    r"[kc]?m|ft|feet|met(er|re)s?|deg(rees?)?|dd|dec(imal)?|utm|wgs|gps|utc|\d+|"
+    r"in|[kc]?m|ft|feet|met(er|re)s?|deg(rees?)?|dd|dec(imal)?|utm|wgs|gps|utc|\d+|"
     r"coord(inate)?s?|pos(ition)?|loc(ation)?|point|target|site|grid"
 )
 _LETTERS: dict[str, Role] = {"e": "east", "n": "north"}
@@ -42,13 +42,19 @@ def _telling_word(name: str) -> str:
     """The one word that is no qualifier, or nothing."""
     words = [word for word in _words(name) if not _QUALIFIER.fullmatch(word)]
     if len(words) == 1:
-        return re.sub(r"^([xyz])(coord|pos|loc|utm)$|^(?:utm|pos)([xyz])$", r"\1\3", words[0])
+        return re.sub(
+            r"^([xyz])(coord|coordinate|pos|loc|location|utm)$|^(?:utm|pos)([xyz])$", r"\1\3", words[0]
+        )
     return "time" if words == ["date", "time"] else ""
 
 
 def role(name: str) -> Role | None:
     word = _telling_word(name)
-    if _words(name)[-1:] == ["id"] or name.startswith(("Unnamed: ", "__index_level_")):
+    if (
+        _words(name)[-1:] == ["id"]
+        or same_name(name).startswith("identifi")
+        or name.startswith(("Unnamed: ", "__index_level_"))
+    ):
         return "id"
     return next((role for role, words in _WORDS.items() if word in words), None)
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcdual.errors import InputError
+from hpcdual.geometry.dates import as_days
 
 _FAR = 3  # Longest sides of the data's box. A neighbouring UTM zone puts a survey of 100 km further off.
 
@@ -36,7 +37,8 @@ def as_floats(values: ArrayLike, name: str) -> np.ndarray:
 
 def as_points(points: ArrayLike, name: str, dim: int | None = None) -> np.ndarray:
     """Finite points as a C-ordered float64 array (n, d). A flat array is n points on a line."""
-    array = as_floats(points, name)
+    has_dates = getattr(getattr(points, "dtype", None), "kind", None) == "M"
+    array = as_days(np.asarray(points)) if has_dates else as_floats(points, name)
     if array.ndim == 1:
         array = array.reshape(-1, dim if dim and len(array) in (0, dim) else 1)
     if array.ndim != 2 or array.shape[1] == 0 or (dim is not None and array.shape[1] != dim):

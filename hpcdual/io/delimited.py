@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -121,7 +122,10 @@ class DelimitedTable(Table):
                 head = file.head(_HEAD_LINES, _HEAD_BYTES)
                 if not head or max(map(len, head)) > LONGEST_LINE:
                     raise InputError(TOO_LONG)
-                return find_layout([decode(line) for line in head], options.names, options.delimiter)
+                found = find_layout([decode(line) for line in head], options.names, options.delimiter)
+                return replace(
+                    found, is_whole=len(head) < _HEAD_LINES and sum(map(len, head)) < _HEAD_BYTES / 2
+                )
 
         self._job, self._file, self._decimal = job, file, options.decimal
         self._layout = job.team.from_root(layout)
@@ -130,10 +134,15 @@ class DelimitedTable(Table):
             CellReader(self.names[k] if self.names else k, [row[k] for row in self._layout.sample], options)
             for k in range(self.width)
         ]
-        self.is_empty = not self._layout.sample
+        rows = self._layout.sample
+        self.is_empty = not rows
+        if rows and self._layout.is_whole:
+            self.blanks = tuple(k for k in range(self.width) if not any(row[k] for row in rows))
         self.kinds = tuple(cells.kind for cells in self._cells)
 
     def is_readable(self, column: int) -> bool:
+        if self.kinds[column] == "date":
+            return True
         cells = (row[column] for row in self._layout.sample)
         return all(any(parse_number(cell, mark) is not None for mark in ".,") for cell in cells)
 

@@ -11,6 +11,7 @@ from hpcdual.errors import InputError
 from hpcdual.geometry.dates import looks_like_date
 from hpcdual.geometry.names import same_name
 
+_ERROR_CELLS = ("#N/A", "#NV", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#WERT!")
 MISSING = (
     "",
     "NA",
@@ -24,8 +25,7 @@ MISSING = (
     "null",
     "NULL",
     "None",
-    "#N/A",
-    "#NV",
+    *_ERROR_CELLS,
     "<NA>",
     "NaT",
     "*",  # Geosoft's.
@@ -45,11 +45,12 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _SPELLING = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_SPELLING |= {ord(c) + 0xFEE0: c for c in "0123456789.-"}  # In full width, as East Asian keyboards type them.
 
 
 def is_comment(line: str) -> bool:
     start = line.lstrip(' \t"')
-    if start.startswith(("#N/A", "#NV")):
+    if start.startswith(_ERROR_CELLS):
         return False
     return start.startswith(("#", "%", "//", "!", "/ ", "/\t", "/=", "/-")) or start.strip() == "/"
 
@@ -99,6 +100,7 @@ class TableLayout:
     start: int
     names: tuple[str, ...] | None
     sample: tuple[list[str], ...] = ()
+    is_whole: bool = False  # Whether the sample has all rows.
 
 
 def _delimiter(lines: Sequence[str]) -> str:

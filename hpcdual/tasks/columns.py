@@ -39,7 +39,7 @@ def has_normals(table: Table) -> bool:
     return any(set(triple) <= set(_plain_names(table)) for triple in _NORMALS)
 
 
-def _scan_attributes(table: Table) -> set[int]:
+def scan_attributes(table: Table) -> set[int]:
     names = _plain_names(table)
     found = [name for triple in (*_COLOURS, *_NORMALS) if set(triple) <= set(names) for name in triple]
     return {k for k, name in enumerate(names) if found and name in (*found, *_BESIDE_THEM)}
@@ -65,8 +65,8 @@ class _Header:
         pair = horizontal_pair(table.names, degrees) if table.names else None
         self.pair = list(pair) if pair and set(pair) <= set(free) else []
         if self.pair:
-            aside = {k for k in free if self.roles[k] in ("id", "east", "north")} | _scan_attributes(table)
-            aside -= set(self.pair)
+            aside = {k for k in free if self.roles[k] in ("id", "east", "north")} | scan_attributes(table)
+            aside = aside.union(table.blanks) - set(self.pair)
         else:
             aside = {k for k in free[: -1 if needs_value else None] if self.roles[k] == "id"}
         rest = [k for k in free if k not in aside]
@@ -135,8 +135,8 @@ def label(table: Table, column: int) -> str:
     return repr(table.names[column]) if table.names else str(column)
 
 
-def labels(table: Table, columns: Sequence[int]) -> str:
-    return ", ".join(label(table, k) for k in columns[:10]) + (", ..." if len(columns) > 10 else "")
+def labels(table: Table, columns: Sequence[int], most: int = 10) -> str:
+    return ", ".join(label(table, k) for k in columns[:most]) + (", ..." if len(columns) > most else "")
 
 
 def describe(table: Table, choice: Choice) -> str:
@@ -160,6 +160,11 @@ def doubts(table: Table, choice: Choice, data: Data) -> list[str]:
         messages.append(
             f"data.coordinates names the latitude first; {labels(table, choice.coordinates)} are taken as "
             "longitude and latitude, also in evaluate.bounds and evaluate.grid"
+        )
+    blanks = [k for k in table.blanks if k not in choice.all and table.names and table.names[k]]
+    if blanks and not data.values:
+        messages.append(
+            f"column {labels(table, blanks)} is empty, so the value is {labels(table, choice.values)}"
         )
     unknown = [k for k in choice.coordinates if found[k] is None and k not in table.own_coordinates]
     if unknown and not data.coordinates and {"east", "north"} <= {found[k] for k in choice.coordinates}:

@@ -18,7 +18,7 @@ from hpcdual.io.readers.table import Table
 from hpcdual.io.tables import kind_of, open_table
 from hpcdual.io.text import checked_size, read_range, reading
 from hpcdual.parallel.job import Job
-from hpcdual.tasks.columns import choose_columns, has_normals, labels, table_roles
+from hpcdual.tasks.columns import choose_columns, has_normals, labels, scan_attributes, table_roles
 from hpcdual.tasks.rows import size_limit
 
 _MESHES = {".ply", ".obj", ".stl", ".off"}
@@ -74,7 +74,8 @@ def _is_scan(table: Table, numbers: dict[int, np.ndarray]) -> bool:
     axes = (
         [found.index(role) for role in ("east", "north", "up") if role in found] if table.names else [0, 1, 2]
     )
-    if table.own_coordinates or len(set(axes) & set(numbers)) < 3:
+    measured = {k for k in numbers if found[k] != "id"} - {*axes, *scan_attributes(table)}
+    if table.own_coordinates or len(set(axes) & set(numbers)) < 3 or (table.names and measured):
         return False
     return _is_closed_cloud(np.column_stack([numbers[k] for k in axes]))
 
@@ -152,7 +153,8 @@ def _fit_lines(table: Table, path: Path, numbers: dict[int, np.ndarray]) -> list
             "" if table.names else "positions from 0; check them",
         ),
         _Line(
-            f"  values: {_listed(table, values)}", f"others: {labels(table, others):.70}" if others else ""
+            f"  values: {_listed(table, values)}",
+            f"others: {labels(table, others, most=4)}" if others else "",
         ),
     ]
     if table.names and "classification" in table.names and table.extent:
@@ -179,6 +181,7 @@ def _table_lines(job: Job, path: Path, task: str | None, sheet: str | None) -> l
         options = {"limit": size_limit(job), "glance": head.path == path, "sheet": sheet}
         with open_table(job, head.path, **options) as table:
             columns = [k for k in range(table.width) if table.kinds[k] == "number" and table.is_readable(k)]
+            columns = [k for k in columns if k not in table.blanks]
             if not columns:
                 raise InputError("the file holds no numbers")
             numbers = dict(zip(columns, table.read(columns).numbers.T, strict=True))

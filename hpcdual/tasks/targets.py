@@ -141,7 +141,7 @@ def _unnamed_columns(job: Job, table: Table, axes: Axes, path: Path) -> list[lis
 
 
 def _suits(table: Table, axes: Axes, axis: int, column: int) -> bool:
-    return table.kinds[column] == ("date" if axis in axes.dates else "number")
+    return table.kinds[column] == ("date" if axis in axes.dates else "number") and table.is_readable(column)
 
 
 def _require_same_kinds(table: Table, axes: Axes, columns: Sequence[int]) -> None:

@@ -84,7 +84,7 @@ def _crs(header: Any) -> str | None:
     if not text and _KEYS in records:
         text = _crs_of_geotiff_keys(records)
         if not text and len(records[_KEYS]) > 32:  # More than the keys that say that there is none.
-            raise InputError("its CRS cannot be read; give it")
+            raise InputError("its GeoTIFF keys cannot be read")
     return crs_text(text) if text else None
 
 
@@ -114,7 +114,7 @@ class LasTable(SlicedTable):
         try:
             self.crs = _crs(header)
         except InputError as error:
-            self.remarks = (f"{error} in data.crs",)
+            self.remarks = (f"its CRS is left out, and data.crs can give it: {error}",)
 
     def _extent(self, columns: Sequence[int]) -> Extent:
         return self._extent_of_all

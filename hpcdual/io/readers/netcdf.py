@@ -73,7 +73,7 @@ def _mapped_crs(variables: dict[str, Variable], columns: Sequence[Variable]) -> 
     try:
         return crs_text(pyproj.CRS.from_cf(described).to_wkt())
     except (pyproj.exceptions.CRSError, KeyError) as error:
-        raise InputError(f"its grid mapping is incomplete ({error}); give the CRS") from None
+        raise InputError(f"its grid mapping is incomplete ({error})") from None
 
 
 class NetCdfTable(SlicedTable):
@@ -99,7 +99,7 @@ class NetCdfTable(SlicedTable):
         try:
             self._settle_crs(_mapped_crs(variables, self._variables))
         except InputError as error:
-            self.remarks = (f"{error} in data.crs",)
+            self.remarks = (f"its CRS is left out, and data.crs can give it: {error}",)
         if self._is_grid:
             self.grid = self._regular_grid()
 

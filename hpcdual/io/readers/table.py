@@ -60,6 +60,7 @@ class Table(abc.ABC):
     crs: str | None = None
     own_coordinates: tuple[int, ...] = ()  # Where the format says which columns these are.
     own_values: tuple[int, ...] = ()
+    blanks: tuple[int, ...] = ()  # Columns that are known to be empty in every row.
     counters: tuple[int, ...] = ()  # Columns that only number the rows.
     grid: Grid | None = None  # The centres of a raster's cells, along `own_coordinates`.
     extent: float | None = None  # The longer side of a lidar survey.

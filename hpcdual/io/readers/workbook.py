@@ -21,7 +21,6 @@ DELIMITER = "\t"
 _MOST_ROWS = 2**20  # Of a sheet in Excel.
 _HEAD_ROWS = 1200  # As many as the reader of text looks at.
 _GLANCED_ROWS = 20_000
-_ERRORS = {"#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!"}
 
 Row = Sequence[Any]
 
@@ -78,7 +77,7 @@ def _choose_sheet(book: Any, options: ReadOptions) -> Any:
 
 def _spell(cell: Any) -> str:
     if isinstance(cell, str):
-        return "#N/A" if cell in _ERRORS else " ".join(cell.split())
+        return " ".join(cell.split())
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
     if isinstance(cell, datetime.timedelta):
@@ -103,7 +102,7 @@ def _lines(rows: Iterable[Row], columns: Sequence[int]) -> bytes:
         cells = [_spell(row[k]) if k < len(row) else "" for k in columns]
         is_label = bool(cells) and (is_comment(cells[0]) or is_segment_marker(cells[0]))
         if is_label and any(isinstance(cell, int | float) for cell in row):  # As the sample `#12`.
-            cells[0] = f"'{cells[0]}"
+            cells[0] = f"\N{NO-BREAK SPACE}{cells[0]}"  # No comment starts so, and cells are stripped.
         writer.writerow(cells if any(cells) else ())
     return text.getvalue().encode()
 
