@@ -117,7 +117,8 @@ def test_markers_do_not_slow_a_large_file(read, monkeypatch):
         (CLEAN + "1,2\n", "row 5 has 2 fields"),
         (CLEAN + "1,2,3,4\n", "row 5 has 4 fields"),
         (CLEAN + "inf,2,3\n", "row 5 has a coordinate"),
-        ("x,y,höhe\n,2,3\n", "no row has all its coordinates"),
+        ("x,y,höhe\n,2,3\n", "column 'x' is empty"),
+        ("x,y,höhe\nNA,2,3\n", "no row has all its coordinates"),
         ("x\ty\thöhe\n1\t2\t1,234\n3\t4\t5,678\n", "data.decimal"),
         ("x;y;höhe\n1.5;2;1,25\n", "data.decimal"),
         (CLEAN.replace("höhe", "hoehe"), "did you mean 'hoehe'"),
@@ -129,7 +130,7 @@ def test_markers_do_not_slow_a_large_file(read, monkeypatch):
         (gzip.compress(CLEAN.encode())[:30], "cut short"),
         (b"\xd0\xcf\x11\xe0" + bytes(9), "xlsx or CSV"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_refusals_name_the_place_and_the_cure(read, content, message):
     with pytest.raises(InputError, match=f"table.*{message}"):

@@ -126,6 +126,11 @@ def choose_columns(table: Table, data: Data, degrees: bool, keep_order: bool = F
         raise InputError("data.covariates: a column is named twice, or is a value column too")
     if dates := [k for k in values + covariates + noise if table.kinds[k] == "date"]:
         raise InputError(f"column {label(table, dates[0])} holds dates, which can only be a coordinate")
+    if empty := [k for k in coordinates + values if k in table.blanks and table.names]:
+        raise InputError(
+            f"column {label(table, empty[0])} is empty; if it has formulas, save it from a spreadsheet "
+            "program, which stores their results"
+        )
     may_reorder = data.geographic or not (data.coordinates or keep_order)
     ordered = _east_first(table, coordinates) if may_reorder else coordinates
     return Choice(ordered, values, covariates, noise, ordered != coordinates)

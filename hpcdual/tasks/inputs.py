@@ -167,7 +167,7 @@ def _source(table: Table, data: Data, choice: Choice, samples: Samples, crs: str
         facts["dates"] = dates
     if choice.is_reordered:
         settled["coordinates"] = samples.coordinate_names
-        if not data.coordinates:
+        if choice.coordinates != sorted(choice.coordinates):
             facts["reordered"] = True
     names, covariates = samples.coordinate_names, samples.covariate_names
     axes = Axes(names, choice.coordinates, samples.geographic, crs, facts, samples.points, covariates)

@@ -1,5 +1,7 @@
 """What holds for the rows of every input: sites, targets and clouds. All functions are collective."""
 
+import resource
+
 import numpy as np
 
 from hpcdual.errors import InputError
@@ -8,8 +10,11 @@ from hpcdual.parallel.job import Job
 
 
 def size_limit(job: Job) -> float:
-    """A third of the memory of the job's hosts, in bytes."""
-    return float(job.team.sum(job.resources.host_memory / job.resources.ranks_on_host)) / 3
+    """A third of the memory of the job's hosts, or of what `ulimit -v` leaves its ranks, in bytes."""
+    share = job.resources.host_memory / job.resources.ranks_on_host
+    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        share = min(share, cap)
+    return float(job.team.sum(share)) / 3
 
 
 def with_position(job: Job, source: str, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
