@@ -40,7 +40,7 @@ def solve_footprints(
     for group in groups(features, np.flatnonzero(large), min(typical // 5, 400)):
         if not shared_newton_columns(profile, footprints, features, group, values, tolerance=rule.tolerance):
             single.append(group)
-    jitter = newton_columns(profile, footprints, np.concatenate(single), values)
+    jitter = newton_columns(profile, footprints, np.concatenate(single), values, lapack=rule.lapack)
     return newton_to_lagrange(values, footprints.offsets) if rule.method == "lagrange" else values, jitter
 
 

@@ -1,9 +1,10 @@
-"""Footprint systems solved one by one with LAPACK."""
+"""Footprint systems, and their solution one by one with LAPACK."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcdual.footprints.lanes import solve_side_by_side
 from hpcdual.geometry.neighbours import Neighbours
 from hpcdual.geometry.tree import concatenate_ranges
 from hpcdual.kernels.loops import Codes, apply_profile, code_of
@@ -88,21 +89,29 @@ def _assemble(
 
 
 def newton_columns(
-    profile: AnyProfile, footprints: Footprints, columns: np.ndarray, out: np.ndarray
+    profile: AnyProfile, footprints: Footprints, columns: np.ndarray, out: np.ndarray, *, lapack: bool = False
 ) -> Jitter:
-    """Write c with Lᵀc = e_last, for A + Λ = LLᵀ on each footprint, to its entries of `out`."""
-    size, terms = int(np.diff(footprints.offsets)[columns].max(initial=0)) + LANES, profile.terms
+    """Write c with Lᵀc = e_last, for A + Λ = LLᵀ on each footprint, to its entries of `out`.
+
+    Small footprints are solved side by side. LAPACK takes the large and the singular ones, or all.
+    """
+    dim, at_zero = len(footprints.points), profile.total_weight
+    scaled = [term.scaled(footprints.points) for term in profile.terms]
+    points = np.ascontiguousarray(scaled[0] if len(scaled) == 1 else np.vstack(scaled))
+    footprints = footprints._replace(points=points)
+    if not lapack:
+        columns = solve_side_by_side(profile.codes, SMALLEST_PIVOT * at_zero, footprints, columns, out)
+    if not len(columns):
+        return Jitter(0, 0.0)
+    size = int(np.diff(footprints.offsets)[columns].max()) + LANES
     triangle = size * size // 2 + size + WIDE
     scratch = _Scratch(
-        local=np.zeros((len(footprints.points), size)),
+        local=np.zeros((dim, size)),
         triangle=np.zeros(triangle),
         matrix=np.zeros(max(size**2, triangle)),
         info=np.zeros(1, np.int32),
     )
-    scaled = [term.scaled(footprints.points) for term in terms]
-    points = np.ascontiguousarray(scaled[0] if len(terms) == 1 else np.vstack(scaled))
-    footprints = footprints._replace(points=points)
-    return Jitter(*_newton(profile.codes, profile.total_weight, footprints, columns, out, scratch))
+    return Jitter(*_newton(profile.codes, at_zero, footprints, columns, out, scratch))
 
 
 def newton_to_lagrange(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:

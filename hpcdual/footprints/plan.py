@@ -40,6 +40,7 @@ class Rule:
     neighbors: int
     radius: float
     tolerance: float
+    lapack: bool = True  # It changes only the rounding, and so is no part of the identity.
 
     @property
     def triangular(self) -> bool:
@@ -179,7 +180,8 @@ class FootprintPlan:
             radius = _kappa_radius(system, self._halos, settings.kappa)
         else:
             neighbors = min(settings.neighbors or default, system.n)
-        return Rule(settings.method, neighbors, radius, settings.tolerance)
+        lapack = settings.local_solver == "lapack" or settings.method != "multiscale"
+        return Rule(settings.method, neighbors, radius, settings.tolerance, lapack)
 
     def _layout(self, rule: Rule, landmarks_each: int) -> Layout:
         system, n = self._system, self._system.n

@@ -11,10 +11,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 WIDE = 32  # Four registers at once hide the latency of a long chain of operations.
+# Doubles in one register of the processor that is compiled for, for loops that need all the registers.
+REGISTER = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
@@ -100,7 +103,7 @@ def _loader(lanes: int) -> Any:
     return load_lanes
 
 
-load, load_wide = _loader(LANES), _loader(WIDE)
+load, load_wide, load_register = _loader(LANES), _loader(WIDE), _loader(REGISTER)
 
 
 @intrinsic

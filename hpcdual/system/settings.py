@@ -100,6 +100,7 @@ class PreconditionerSettings(Section):
     landmarks: Natural | Auto = "auto"
     tolerance: Fraction = 1e-6
     spectral_error: bool = False
+    local_solver: Literal["auto", "lapack"] = "auto"
 
     @model_validator(mode="after")
     def _one_footprint(self) -> Self:
