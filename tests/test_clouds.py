@@ -140,6 +140,28 @@ def test_wrong_normals_are_mended(job, fault):
     assert found.turned == pytest.approx(np.mean(signs < 0))
 
 
+def test_one_of_two_bodies_is_inside_out(job):
+    normals = ball(1000)
+    points = np.vstack([normals[:900] / 3, normals[900:] / 10 + 0.5])
+    order, signs = np.random.default_rng(0).permutation(1000), np.where(np.arange(1000) < 900, 1, -1)
+    found = surfels_of(job, points[order], normals=(normals * signs[:, None])[order])
+    assert (right_signs(found, points, normals), found.turned) == (1, 0.1)
+
+
+def test_rounded_heights_are_no_wall(job):
+    points, normals = on_mesh(sheet("valley"), 4000)
+    points[:, 2] = points[:, 2].round(2)
+    found = surfels_of(job, points / 2)
+    assert not found.is_wall and right_signs(found, points / 2, normals) == 1
+
+
+@pytest.mark.parametrize("n", [thorough(9), 14, thorough(70)])
+def test_a_few_points_make_a_body(project, n):
+    np.savetxt(project.folder / "few.xyz", ball(n))
+    mesh = run(project, "few.xyz", 12, box_points=100)
+    assert mesh.is_watertight and cells_from(project, mesh, ball(n)).mean() < 1
+
+
 def test_mixed_normals_of_a_sheet_follow_their_majority(job):
     points, normals = on_mesh(sheet("hill"), 800)
     signs = np.where(np.random.default_rng(1).random((800, 1)) < 0.7, -1, 1)
@@ -227,7 +249,9 @@ def test_a_cut_follows_the_zero_of_the_excess():
 @pytest.mark.parametrize(
     ("points", "settings", "message"),
     [
+        (ball(0), {}, "scan.xyz"),
         (ball(5), {}, "too few"),
+        (np.r_[ball(99), [[1e200, 0, 0]]], {}, "beyond"),
         (np.outer(np.arange(200), [1, 2, 3]), {}, "on a line"),
         (ball(200), {"normals": "given"}, "the file has none"),
     ],

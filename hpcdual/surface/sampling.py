@@ -69,9 +69,9 @@ class Sampling:
     offset: float | None = None
     seed: int = 0
 
-    def enough_for(self, area: float, fewest: int = FEWEST_POINTS) -> int:
+    def enough_for(self, area: float) -> int:
         """Samples on a surface, for all that the grid can show."""
-        return int(np.clip(1.5 * area / self.cell**2, fewest, MOST_SURFACE_POINTS))
+        return int(np.clip(1.5 * area / self.cell**2, FEWEST_POINTS, MOST_SURFACE_POINTS))
 
     def counts(self, on_surface: int) -> tuple[int, int]:
         offsets = on_surface if self.offset_points is None else self.offset_points

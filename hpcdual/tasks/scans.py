@@ -38,6 +38,7 @@ _RTOL = 1e-4  # It leaves residuals of a thousandth of a cell.
 _BYTES_A_FACE = 700  # With libigl's two trees.
 _MOST_POINTS = 1_200_000  # Three for each of the most surfels.
 _FEWEST_POINTS = 9
+_LARGEST = 1e70  # Its fourth power is still a double.
 _PROBES = 10_000
 _LEAST_REACH = 1.5  # Cells, for `trim: auto`.
 _SURE = 0.9
@@ -157,6 +158,8 @@ class CloudScan:
 
     def __init__(self, job: Job, cloud: Cloud, source: str, settings: Surface, seed: int) -> None:
         cloud = cloud.take(with_position(job, source, cloud.points, cloud.rows))
+        if job.team.any(np.abs(cloud.points).max(initial=0) > _LARGEST):
+            raise InputError(f"{source}: coordinates beyond {_LARGEST:g}; remove those rows")
         self._job, self._cloud, self._source, self._settings = job, cloud, source, settings
         vectors = (None if array is None else Spread(array) for array in (cloud.normals, cloud.scanners))
         self.content: tuple[Any, ...] = ("cloud", Spread(cloud.points), *vectors)

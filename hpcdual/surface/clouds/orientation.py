@@ -18,15 +18,15 @@ from hpcdual.surface.clouds.surfels import areas_of
 # sheet, taken for a wall, reach 0.25.
 _ENCLOSING, _CLOSED, _SOLID = 0.27, 0.33, 0.4
 _CLEAR_VOTES = 2.8  # Their sum for a point, which is 4.6 on a plane.
-_WALL_DEPTH, _WALL_VARIANCE = (
-    2.2,
-    1.3,
-)  # Over the noise and its square: of the thickest and the thinnest wall.
+_WALL_DEPTH = 2.2  # The deviation of a wall's points over their noise, where the two sides start to part.
+_WALL_VARIANCE = 1.3  # Their variance over that of the noise, for the thinnest wall that can be told.
 _WALL_BLUR = 0.7  # Of the usual blur, which would merge the sides of such a wall again.
 _TWO_LAYERS = -0.25  # The excess kurtosis of two Gaussian layers that are 1.5 deviations apart.
 _OUTVOTED = -0.8  # The balance of votes at which one normal is turned.
 _FEW_CONTRADICTIONS = 1e-4  # Of the votes. A seam across 50,000 points has ten times more.
 NOISY = 0.3  # Noise over spacing, from which points may stand in the wrong order.
+_SMOOTH = 0.1  # The same ratio, below which the heights over the quadrics come from the shape.
+_FEW_POINTS = 0.002
 _CLEARLY_LEAKIER = 0.02  # A tenth of the way from a closed surface to random signs.
 _FAR_FEWER = 0.3
 _APART = 0.25  # The mean height over its root mean square: 0 for one layer, 0.45 for two a deviation apart.
@@ -60,7 +60,8 @@ class Orientation:
         self._job, self._points, self._flat, self.noise = job, points, flat, noise
         self._areas, self._votes = areas_of(job, flat.points), neighbour_votes(job, *flat)
         self._enclosure = Enclosure(job, points, self._areas, noise)
-        self._is_clean = noise < NOISY * np.median(np.sqrt(self._areas))
+        self._roughness = noise / np.median(np.sqrt(self._areas))
+        self._is_clean = self._roughness < NOISY
 
     def _signs_of(self, normals: np.ndarray) -> np.ndarray:
         return _signs(np.vecdot(normals, self._flat.normals))
@@ -78,6 +79,11 @@ class Orientation:
         """0 for a closed surface, whichever way it faces, and 0.2 for a plane or for random signs."""
         values = self._enclosure.winding(normals)
         return float(np.maximum(np.abs(_signs(values.mean()) * values - 0.45) - 0.25, 0).mean())
+
+    def _inside_out(self, normals: np.ndarray) -> float:
+        """The share of the points on closed parts that face the other way than the rest."""
+        values = self._enclosure.averaged(self._enclosure.winding(normals))
+        return float(np.mean(_signs(values.mean()) * values < -_CLOSED))
 
     def _facing(self, normals: np.ndarray, pieces: np.ndarray, hints: np.ndarray | None) -> np.ndarray:
         """A sign for each piece: as most hints say, else up if it lies like a terrain, else outwards."""
@@ -117,9 +123,8 @@ class Orientation:
 
     def _is_smooth(self, votes: Votes) -> np.ndarray:
         """Where the flat points form a sheet whose normals vote clearly."""
-        return (
-            self._enclosure.averaged(np.bincount(votes.first, np.abs(votes.weights)), times=2) > _CLEAR_VOTES
-        )
+        clarity = np.bincount(votes.first, np.abs(votes.weights))
+        return self._enclosure.averaged(clarity, times=2) > _CLEAR_VOTES
 
     def _as_wall(self, noise: float) -> Oriented:
         """Where the cloud is a sheet but thicker than the noise, each point faces away from its middle."""
@@ -136,11 +141,10 @@ class Orientation:
         """`hints` only choose the sides of open pieces."""
         voted = self._spread(np.zeros(len(self._points)), hints)
         closure = np.median(np.abs(self._enclosure.winding(voted)))
-        if (
-            walls.allowed
-            and closure < _SOLID
-            and (noise := self._noise_of_layers(walls.least_noise)) is not None
-        ):
+        may_be_wall = (
+            walls.allowed and closure < _SOLID and not self._is_clean
+        )  # Rounding has no tails either.
+        if may_be_wall and (noise := self._noise_of_layers(walls.least_noise)) is not None:
             return self._as_wall(noise)
         enclosing = self._enclosure.normals(self.noise)
         values = self._enclosure.averaged(self._enclosure.winding(enclosing), times=3)
@@ -157,6 +161,8 @@ class Orientation:
         leaks, told_leaks = self._leakiness(found), self._leakiness(told)
         if abs(leaks - told_leaks) > _CLEARLY_LEAKIER:
             return leaks < told_leaks
+        if self._inside_out(found) < _FAR_FEWER * (self._inside_out(told) - _FEW_POINTS):
+            return True
         disputed = (1 - abs(np.mean(np.vecdot(found, told)))) / 2
         if self._is_clean and disputed > _DISPUTED and leaks < min(told_leaks, _CLEARLY_LEAKIER / 2):
             return True
@@ -165,15 +171,18 @@ class Orientation:
     def _face_apart(self, normals: np.ndarray) -> bool:
         """Whether they point away from the cloud's middle, as on a wall whose sides the noise has merged."""
         heights = np.vecdot(self._points - self._flat.points, normals)
-        return not self._is_clean and heights.mean() > _APART * np.sqrt(np.mean(heights**2))
+        return self._roughness > _SMOOTH and heights.mean() > _APART * np.sqrt(np.mean(heights**2))
 
     def checked(self, hints: np.ndarray, *, trust: bool, walls: Walls) -> Oriented:
         """The flat normals on the side of `hints`, which may be 0, unless an estimate is clearly better."""
         told = self._spread(np.sign(np.vecdot(hints, self._flat.normals)))
-        if self._is_clean and not trust:
+        everywhere = np.ones(len(told), bool)
+        if trust or self._face_apart(told):
+            return Oriented(told, everywhere)
+        if self._is_clean:
             told = told * _signs(self._balances(told) - _OUTVOTED)[:, None]
-        if trust or self._contradictions(told) < _FEW_CONTRADICTIONS or self._face_apart(told):
-            return Oriented(told, np.ones(len(told), bool))
+        if self._contradictions(told) < _FEW_CONTRADICTIONS and self._inside_out(told) < _FEW_POINTS:
+            return Oriented(told, everywhere)
         estimate = self.estimated(walls, hints)
         found = self._flat.normals * self._signs_of(estimate.normals)[:, None]
         agreement = np.mean(np.vecdot(found, told))

@@ -93,5 +93,6 @@ class Quadrics(NamedTuple):
 
     @classmethod
     def from_table(cls, table: np.ndarray) -> "Quadrics":
-        centres, axes, radii, coefficients, variances, counts = np.hsplit(table, [3, 12, 13, 19, 20])
+        parts = map(np.ascontiguousarray, np.hsplit(table, [3, 12, 13, 19, 20]))
+        centres, axes, radii, coefficients, variances, counts = parts
         return cls(centres, axes.reshape(-1, 3, 3), radii[:, 0], coefficients, variances[:, 0], counts[:, 0])

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import put
 from hpcdual.surface.clouds.enclosure import Enclosure
 from hpcdual.surface.clouds.guide import feet_of, nearest_normals
 from hpcdual.surface.clouds.orientation import NOISY, Orientation, Oriented, Walls
 from hpcdual.surface.clouds.scales import Flattened, Scales, flattened
-from hpcdual.surface.clouds.shares import nearest, search_tree, shared_out
+from hpcdual.surface.clouds.shares import nearest, search_tree, shared_out, spatial_order
 from hpcdual.surface.clouds.smoothing import Smoother
 from hpcdual.surface.clouds.surfels import Surfels, areas_of, even_sample, total_area
 from hpcdual.surface.clouds.winding import Winding
-from hpcdual.surface.mesh import unit_vectors
 from hpcdual.surface.openness import Form, form_of
-from hpcdual.surface.sampling import FEWEST_POINTS, Sampling
+from hpcdual.surface.sampling import FEWEST_POINTS, MOST_SURFACE_POINTS, Sampling
 
 _MOST_ORIENTED = 60_000  # Points. The others take their signs from these.
 _FEWEST_SURFELS = 50_000  # Of a clean cloud. So many cost little, and keep the model fine on a coarse grid.
@@ -27,6 +27,8 @@ _ROUNDED = 0.28  # The mean winding number on a hemisphere, as the points give i
 _ALONE = 1.2  # Spacings to the nearest other. One random point in a hundred is so far from all.
 _OFF_SURFACE = 0.25  # The winding number differs by ½ between a surface and the space beside it.
 _ASTRAY = 0.4  # The cosine between a normal and that of its neighbours.
+_REVERSED = -0.8  # The same cosine for a normal with the wrong sign.
+_HARDLY_ANY = 0.002  # So few are better left out as misfits than turned by a coarser sample.
 _FORM_PROBES = 20_000
 
 
@@ -109,24 +111,30 @@ class Reconstructor:
         return chosen, found
 
     def _all_normals(self, chosen: np.ndarray, sample: Surfels) -> np.ndarray:
-        """A given normal keeps its direction, and its sign too if none of the sample was turned."""
+        """A given normal keeps its direction, and its sign too if hardly any of the sample were turned."""
         normals, given = nearest_normals(self._job, sample, self._points), self._known.normals
         if given is None:
             return normals
-        if np.any(np.vecdot(given[chosen], sample.normals) < 0):
+        if np.mean(np.vecdot(given[chosen], sample.normals) < 0) > _HARDLY_ANY:
             given = given * np.where(np.vecdot(given, normals) < 0, -1, 1)[:, None]
         return np.where(given.any(axis=1, keepdims=True), given, normals)
 
-    def _surfels(self, cloud: Surfels, sample: Surfels, chosen: np.ndarray) -> tuple[Surfels, float]:
-        job, known = self._job, self._known
+    def _surfels(
+        self, cloud: Surfels, sample: Surfels, chosen: np.ndarray, cell: float
+    ) -> tuple[Surfels, float]:
+        """For the chosen points, and the noise."""
+        job, known, order = self._job, self._known, spatial_order(cloud.points)
+        places = put(np.arange(len(order)), order, 0)[chosen]
+        ordered, ascending = cloud.take(order), np.argsort(places)
         if self.is_noisy:
-            feet = feet_of(job, cloud, sample, self.noise)
-            return Smoother(job, cloud.points, feet, self.noise).smoothed(chosen, known.noise)
-        places = cloud.take(chosen)
-        normals = Smoother(job, cloud.points, cloud, self.noise).finest(places).surface.normals
+            smoother = Smoother(job, ordered.points, feet_of(job, ordered, sample, self.noise), self.noise)
+            surfels, noise = smoother.smoothed(places[ascending], known.noise, cell)
+            return Surfels(*(put(array, ascending, 0) for array in surfels)), noise
+        given = cloud.take(chosen)
+        normals = Smoother(job, ordered.points, ordered, self.noise).finest(given).surface.normals
         if known.normals is not None:
-            normals = np.where(known.normals[chosen].any(axis=1, keepdims=True), places.normals, normals)
-        return Surfels(places.points, unit_vectors(normals)), self.noise
+            normals = np.where(known.normals[chosen].any(axis=1, keepdims=True), given.normals, normals)
+        return Surfels(given.points, normals), self.noise
 
     def _misfits(self, surfels: Surfels, noise: float) -> np.ndarray:
         """Surfels beside the surface that the others make, or at odds with it. They would leave blobs."""
@@ -135,10 +143,9 @@ class Reconstructor:
         offsets, cosines = Enclosure(job, points, areas, noise).misfits(normals)
         if noise > NOISY * self._spacing:
             return (offsets > _OFF_SURFACE) | (cosines < _ASTRAY)
-        if self._known.keep_strays:
-            return np.zeros(len(points), bool)
         gaps = shared_out(job, len(points), lambda part: nearest(tree, points[part], 2)[0][:, 1])
-        return (offsets > _OFF_SURFACE) & (gaps > _ALONE * np.sqrt(areas))
+        strays = (offsets > _OFF_SURFACE) & (gaps > _ALONE * np.sqrt(areas)) & (not self._known.keep_strays)
+        return strays | ((cosines < _REVERSED) & (not self._known.trust_normals))
 
     def _form(self, surfels: Surfels) -> Form:
         job, (points, normals) = self._job, surfels.take(slice(_FORM_PROBES))
@@ -154,11 +161,12 @@ class Reconstructor:
         known, sample = self._known, Surfels(self._points[sampled], oriented.normals)
         cloud = Surfels(self._points, self._all_normals(sampled, sample))
         count = min(
-            plan.enough_for(self._area, _FEWEST_SURFELS), self._count_at(_SURFEL_SPACING * self.noise)
+            int(np.clip(self._area / plan.cell**2, _FEWEST_SURFELS, MOST_SURFACE_POINTS)),
+            self._count_at(_SURFEL_SPACING * self.noise),
         )
         asked = len(self._points) if plan.surface_points == "vertices" else int(plan.surface_points or 0)
         chosen = even_sample(self._job, cloud.points, max(count, asked))
-        surfels, noise = self._surfels(cloud, sample, chosen)
+        surfels, noise = self._surfels(cloud, sample, chosen, plan.cell)
         misfits = self._misfits(surfels, noise)
         surfels = surfels.take(~misfits)
         form, side = self._form(surfels), 1

@@ -23,6 +23,7 @@ _LEVELS = 6
 _OVERLAP = 6  # Quadrics of a level to which a point belongs.
 _BLENDED = 4
 _NARROWEST = 1.2  # A quadric's radius over the noise, which hides all that is finer.
+_INVISIBLE = 0.04  # Cells. A level leaves the noise 2 σ / √count, and a grid shows no less than this.
 _POINTS_AT_ONCE = 2**15
 _COVERED = 0.02  # The weight of a quadric at 0.8 of its radius.
 # On a plane, δ² is on average 2 σ² / count, and 0.65 σ² from the points themselves to the finest level.
@@ -112,20 +113,22 @@ class Smoother:
             weights,
         )
 
-    def _counts(self) -> Iterator[int]:
+    def _counts(self, cell: float) -> Iterator[int]:
         count, n = _FEWEST, len(self._points)
         probes = self._feet.points[:: max(n // 100, 1)]
         while count < n / 50 and np.median(self._tree.query(probes, [count])[0]) < _NARROWEST * self._noise:
             count = int(count * _GROWTH)
-        for _ in range(_LEVELS):
+        for level in range(_LEVELS):
             yield count
+            if level >= 2 and 2 * self._noise / np.sqrt(count) < _INVISIBLE * cell:
+                break
             count = int(count * _GROWTH)
             if count > n / 4:
                 break
 
-    def smoothed(self, chosen: np.ndarray, noise: float | None) -> tuple[Surfels, float]:
+    def smoothed(self, chosen: np.ndarray, noise: float | None, cell: float) -> tuple[Surfels, float]:
         """The chosen points on the smooth surface, and the noise, which is measured unless it is given."""
-        counts, places = list(self._counts()), self._feet.take(chosen)
+        counts, places = list(self._counts(cell)), self._feet.take(chosen)
         levels = [self._level(places, count) for count in counts]
         variances = _noise_variances(levels) if noise is None else np.full(len(chosen), noise**2)
         start, shares = levels[0].surface, np.ones(len(chosen))

@@ -5,8 +5,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.runs import put
 from hpcdual.surface.clouds.patches import Planes
-from hpcdual.surface.clouds.shares import nearest, search_tree, shared_out
+from hpcdual.surface.clouds.shares import nearest, search_tree, shared_out, spatial_order
 
 _NEIGHBORS = 16
 _FEWEST = 4 * _NEIGHBORS  # Fewer points cannot tell which of them stray.
@@ -21,10 +22,14 @@ _MOST_IN_CLUMPS = 0.05  # Of the points. More small pieces are how the scan is m
 
 def find_strays(job: Job, points: np.ndarray) -> np.ndarray:
     """Of distinct points. A part that is sparse but flat stays. Collective."""
-    n = len(points)
-    if n < _FEWEST:
-        return np.zeros(n, bool)
-    tree = search_tree(points)
+    if len(points) < _FEWEST:
+        return np.zeros(len(points), bool)
+    order = spatial_order(points)
+    return put(_strays(job, points[order]), order, 0)
+
+
+def _strays(job: Job, points: np.ndarray) -> np.ndarray:
+    n, tree = len(points), search_tree(points)
     near = shared_out(job, n, lambda part: nearest(tree, points[part], _NEIGHBORS + 1)[1][:, 1:].astype("i4"))
 
     def shapes(part: slice) -> np.ndarray:
