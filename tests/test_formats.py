@@ -262,5 +262,5 @@ def test_without_the_extra_the_message_says_how_to_install_it(save, keys, path, 
     parse_crs.cache_clear()
     for name in ("laspy", "rasterio", "pyproj"):
         monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(InputError, match=r"pip install 'hpcdual\[geo\]'"):
+    with pytest.raises(InputError, match=r"pip install '\.\[geo\]'"):
         read(**keys)

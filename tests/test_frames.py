@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow
 import pytest
 
+import hpcdual
 from hpcdual.errors import InputError
 from hpcdual.geometry.frames import site_columns, target_columns
 
@@ -67,3 +68,9 @@ def test_what_cannot_be_matched_gets_a_message():
         matched(plane.to_numpy(), plane[["y", "x"]])
     with pytest.warns(UserWarning, match=r"far outside the data: they span \[101, 103\]"):
         matched(plane, plane + 100)
+
+
+def test_a_saved_model_knows_its_columns_and_dates(tmp_path):
+    model = hpcdual.fit(SITES, [1.0, 4, 2], kernel=hpcdual.Matern(1.5, 2), regularization=0)
+    model.save(tmp_path / "model.h5")
+    np.testing.assert_allclose(hpcdual.load(tmp_path / "model.h5")(SITES.iloc[:, ::-1]), [1, 4, 2], atol=1e-6)

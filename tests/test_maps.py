@@ -267,6 +267,7 @@ def test_init_prints_a_config_that_suits_the_file(project):
         lambda *given: save_laz(*given, crs=UTM), SURVEY | {"classification": 1 + np.arange(200) % 2}
     )
     assert (config["data"]["classes"], config["evaluate"]) == ([2], {"spacing": 0.1, "formats": ["geotiff"]})
+    assert starter(save_csv, {"x": [1, 2], "y": [3, 4], "lead": [5, "<0.5"]})["data"]["values"] == ["lead"]
     ball = np.random.default_rng(0).standard_normal((3, 1000))
     assert (
         starter(save_csv, dict(zip("xyz", ball / np.linalg.norm(ball, axis=0), strict=True)))["task"]

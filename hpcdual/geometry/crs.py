@@ -18,7 +18,8 @@ def geo_module(name: str, purpose: str) -> Any:
         return importlib.import_module(name)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs the extra geo ({error}); install it with: pip install 'hpcdual[geo]'"
+            f"{purpose} needs the extra hpcdual[geo] ({error}); in hpcdual's checkout, run: "
+            "pip install '.[geo]'"
         ) from None
 
 

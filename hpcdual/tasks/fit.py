@@ -50,13 +50,12 @@ def _plan_map(job: Job, config: Config, samples: Samples, source: Source) -> Map
     return plan
 
 
-def _counts_on_order(job: Job, config: Config) -> bool:
-    """Whether settings for each axis, or the work in the folder, rely on the order of the file's columns."""
-    kernel, wanted = config.kernel, config.evaluate
-    by_axis = (kernel.length_scale, wanted.grid, wanted.spacing, wanted.bounds)
-    if kernel.rotation is not None or any(isinstance(setting, tuple) for setting in by_axis):
-        return True
-    return job.team.from_root(lambda: is_of_first_version(config.output))
+def _has_settings_by_axis(config: Config) -> bool:
+    """Such settings rely on the order of the file's columns."""
+    terms, wanted = [config.kernel, *(config.kernel.plus or ())], config.evaluate
+    settings = [wanted.grid, wanted.spacing, wanted.bounds, *(term.length_scale for term in terms)]
+    is_rotated = any(term.rotation is not None for term in terms)
+    return is_rotated or any(isinstance(setting, tuple) for setting in settings)
 
 
 def _settled(config: Config, inputs: Inputs) -> Config:
@@ -69,8 +68,9 @@ def _settled(config: Config, inputs: Inputs) -> Config:
 
 def read_inputs(job: Job, config: Config, *, fresh: bool) -> Inputs:
     team, wanted, targets = job.team, config.evaluate, None
-    samples, source = read_samples(job, config.data, keep_order=_counts_on_order(job, config))
     as_first_version = not fresh and team.from_root(lambda: is_of_first_version(config.output))
+    keep_order = as_first_version or _has_settings_by_axis(config)
+    samples, source = read_samples(job, config.data, keep_order=keep_order)
     samples, recipe = prepared(job, config, samples, as_first_version=as_first_version)
     source = source._replace(axes=replace(source.axes, sites=samples.points))
     plan = _plan_map(job, config, samples, source)

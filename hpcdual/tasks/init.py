@@ -146,7 +146,10 @@ def _fit_lines(table: Table, path: Path, numbers: dict[int, np.ndarray]) -> list
     if geographic and not table.grid:
         coordinates = geographic
     on_sphere = len(coordinates) == 2 and (is_geographic(table.crs) if table.crs else bool(geographic))
-    others = [k for k in numbers if k not in coordinates + values and table_roles(table)[k] != "id"]
+    usable = [
+        k for k, role in enumerate(table_roles(table)) if role == "time" or (k in numbers and role != "id")
+    ]
+    others = [k for k in usable if k not in coordinates + values]
     lines = [
         _Line(
             f"  coordinates: {_listed(table, coordinates)}",
@@ -160,7 +163,7 @@ def _fit_lines(table: Table, path: Path, numbers: dict[int, np.ndarray]) -> list
     if table.names and "classification" in table.names and table.extent:
         has_ground = (numbers[table.names.index("classification")] == _GROUND).any()
         lines.append(_Line(f"  {'' if has_ground else '# '}classes: [{_GROUND}]", "the ground"))
-    if markers := _markers(numbers[values[0]]):
+    if markers := _markers(numbers.get(values[0], np.empty(0))):
         lines.append(
             _Line(f"  no_data: [{', '.join(f'{m:g}' for m in markers)}]", "seems to mark missing values")
         )
