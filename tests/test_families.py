@@ -9,11 +9,13 @@ import ranks_families
 import yaml
 from radial import DEGREES, NAMES, SPLINES, SUMS, Dense, example, matrix, problem
 from scipy.interpolate import RBFInterpolator
+from scipy.linalg import null_space
+from sklearn.preprocessing import PolynomialFeatures
 from support import clustered, launch, real_data, smooth, uniform
 
 import hpcdual
 from hpcdual.geometry.grid import Grid, tensor_points
-from hpcdual.kernels.families import FAMILIES, stretched
+from hpcdual.kernels.families import FAMILIES, least_degree, stretched, terms_of
 from hpcdual.model.grids.values import grid_array
 from hpcdual.model.public import function_of
 
@@ -329,3 +331,52 @@ def test_a_quintic_interpolates_smooth_data_though_its_footprints_are_singular_t
     model = hpcdual.fit(points, smooth(points), kernel=hpcdual.Quintic(), regularization=0)
     assert model.info["preconditioner"]["jittered_footprints"] > 0
     np.testing.assert_allclose(model(targets), smooth(targets), atol=1e-4)
+
+
+def sample_of(kernel, points, noise, seed):
+    """Noisy values of a field with this generalised covariance."""
+    random = np.random.default_rng(seed)
+    contrasts = null_space(PolynomialFeatures(max(least_degree(kernel), 0)).fit_transform(points).T)
+    sizes, vectors = np.linalg.eigh(contrasts.T @ matrix(kernel, points, points) @ contrasts)
+    field = contrasts @ vectors @ (np.sqrt(sizes.clip(0)) * random.standard_normal(len(sizes)))
+    return field + noise * random.standard_normal(len(points))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "noise"),
+    [
+        (hpcdual.ThinPlate(), 30.0),
+        pytest.param(hpcdual.Linear(), 5.0, marks=thorough),
+        pytest.param(hpcdual.Cubic(), 300.0, marks=thorough),
+        pytest.param(hpcdual.Multiquadric(100), 0.1, marks=thorough),
+    ],
+    ids=str,
+)
+def test_auto_finds_the_noise_and_the_variance_of_a_spline(kernel, noise):
+    points = 1000 * uniform(700, 2)
+    model = hpcdual.fit(points, 3 * sample_of(kernel, points, noise, 0), kernel=kernel)
+    assert model.kernel == kernel
+    assert np.sqrt(model.variance[0] * model.regularization) == pytest.approx(3 * noise, rel=0.25)
+    assert np.sqrt(model.variance[0]) == pytest.approx(3, rel=0.25)
+
+
+@thorough
+@pytest.mark.parametrize(
+    ("truth", "given", "noise"),
+    [
+        (hpcdual.ThinPlate((2, 0.5), 30), hpcdual.ThinPlate("auto"), 1e-2),
+        (hpcdual.Multiquadric(0.1), hpcdual.Multiquadric(), 1e-2),
+        (hpcdual.Spherical(0.2), hpcdual.Spherical(), 1e-1),
+        (hpcdual.Wendland(0.3), hpcdual.Wendland(), 1e-1),
+        (hpcdual.InverseQuadratic(0.1), hpcdual.InverseQuadratic(), 1e-1),
+        (hpcdual.Linear() + 2 * hpcdual.Wendland(0.2), hpcdual.Linear() + 2 * hpcdual.Wendland(), 1e-1),
+    ],
+    ids=str,
+)
+def test_auto_finds_the_lengths(truth, given, noise):
+    points = uniform(900, 2)
+    found = hpcdual.fit(points, sample_of(truth, points, noise, 1), kernel=given).kernel
+    for (weight, term), (true_weight, true_term) in zip(terms_of(found), terms_of(truth), strict=True):
+        assert (weight, type(term)) == (true_weight, type(true_term))
+        np.testing.assert_allclose(term.length_scale, true_term.length_scale, rtol=0.35)
+        assert (term.rotation or 0) == pytest.approx(true_term.rotation or 0, abs=5)

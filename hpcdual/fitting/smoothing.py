@@ -24,6 +24,7 @@ from hpcdual.system.settings import PreconditionerSettings
 _ROUNDING_SHARE = 0.2  # Of the target. The iteration leaves 0.44 of it, and ε is known to a factor of 2.
 _NEVER_SINGULAR = 1e-11  # A λ beside which no footprint needs a jitter.
 _STEPS = 8  # Of CG, which give ‖α‖ to about a digit.
+_LEAST_GAIN = 0.1  # Of those steps. With less, the iteration may never converge.
 _DECADES, _BISECTIONS = 8, 4  # Below the safe λ. That finds it to a factor of 3.
 
 
@@ -36,7 +37,7 @@ def rounded_up(value: float) -> float:
 def _coefficient_norms(
     definite: System, product: LinearMap, constraint: Constraint, goal: Goal, added: float
 ) -> np.ndarray:
-    """‖α‖ with so much more on the diagonal. Infinite if that is singular, or there is no room to tell."""
+    """‖α‖ with so much more on the diagonal. Infinite if that is still too hard, or there is no room."""
     smoother, team = copy.copy(definite), definite.team
     smoother.shift, smoother.least_shift = definite.shift + added, definite.least_shift + added
     budget = team.min(shard_budget(definite.job, definite.n, definite.dim, len(goal.targets))) / 2
@@ -53,7 +54,10 @@ def _coefficient_norms(
 
     state = State.zero(goal.projected, team.dot)
     steps = conjugate_gradients(matrix, constraint.precondition(factor), team.dot, state, goal.targets)
-    return team.norm(state.x) if list(itertools.islice(steps, _STEPS)) else unknown
+    for _ in itertools.islice(steps, _STEPS):
+        pass
+    gains = state.history[-1] <= np.maximum(_LEAST_GAIN * state.history[0], goal.targets)
+    return np.where(gains, team.norm(state.x), unknown)
 
 
 def sufficient_shift(
