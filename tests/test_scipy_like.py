@@ -62,7 +62,7 @@ def compare(points, values, targets, atol, **options):
 
 
 def is_direct(interpolator):
-    return all(isinstance(part, scipy_like._Direct) for part in interpolator._parts)
+    return isinstance(interpolator._solution, scipy_like._Direct)
 
 
 @pytest.mark.thorough

@@ -2,23 +2,28 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from hpcdual.api.fit import fit
+from hpcdual.api.calls import python_job
 from hpcdual.errors import ConvergenceError, InputError
+from hpcdual.fitting.fit import failure, fit_function, prepare
+from hpcdual.fitting.recipe import Recipe
+from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.solve import Storage
 from hpcdual.geometry.polynomials import DEGREES, Polynomials, exponents
 from hpcdual.io.files import format_bytes
 from hpcdual.kernels import families
 from hpcdual.kernels.families import Kernel, least_degree, profile_of, scaled_for
-from hpcdual.model.public import Model
+from hpcdual.model.public import Model, model_of
 from hpcdual.operators.dense import direct_sum
 from hpcdual.parallel.job import Job
 from hpcdual.solvers.saddle import solve_saddle
+from hpcdual.system.settings import Methods, SolverSettings
 
 _FAMILIES: dict[str, Any] = {
     "linear": families.Linear,
@@ -95,16 +100,19 @@ def _solve_directly(
 def _solve_iteratively(
     kernel: Kernel, points: np.ndarray, values: np.ndarray, smoothing: np.ndarray, degree: int, limit: int
 ) -> Model:
-    options: dict[str, Any] = {"regularization": float(smoothing[0])}
-    if np.ptp(smoothing):
-        options = {"regularization": 0.0, "noise": np.sqrt(smoothing), "variance": 1.0}
+    """Every row is fitted as given, without the screening of `fit`."""
     (trend,) = (name for name in DEGREES if DEGREES[name] == degree)
-    try:
-        return fit(points, values, kernel=kernel, trend=trend, rtol=_AIM, max_iterations=limit, **options)
-    except ConvergenceError as error:
-        if error.model is None or not error.model.info["verified_residual"] <= _ENOUGH:
-            raise
-        return error.model
+    methods = Methods(solver=SolverSettings(rtol=_AIM, max_iterations=limit))
+    recipe = Recipe(kernel, float(smoothing.max()), trend, variance=1.0, methods=methods)
+    with python_job(None) as job:
+        samples = prepare(job, Samples.of(points, values, None, None), recipe)
+        if np.ptp(smoothing):  # Then λ > 0, and `prepare` has merged no rows.
+            samples, recipe = replace(samples, noise=np.sqrt(smoothing)), replace(recipe, regularization=0.0)
+        function = fit_function(job, samples, recipe, Storage())
+    message = failure(function.info, methods)
+    if message and not function.info["verified_residual"] <= _ENOUGH:
+        raise ConvergenceError(message)
+    return model_of(replace(function, coefficients=function.coefficients.reshape(len(samples), -1)))
 
 
 def _solve(
@@ -168,10 +176,7 @@ class RBFInterpolator:
 
         self._is_finite = np.isfinite(self.d).all(axis=0)
         columns = np.where(self._is_finite, self.d, 0.0)
-        groups = [columns]
-        if n > _DIRECT_UP_TO and np.ptp(self.smoothing) > 0:  # `fit` takes noise for one column at a time.
-            groups = np.hsplit(columns, columns.shape[1])
-        self._parts = [_solve(family, self.y, group, self.smoothing, degree) for group in groups]
+        self._solution = _solve(family, self.y, columns, self.smoothing, degree)
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """The values at targets (M, d), with shape (M, ...)."""
@@ -182,7 +187,7 @@ class RBFInterpolator:
             raise InputError(f"Expected the second axis of `x` to have length {self.y.shape[1]}.")
         result = np.full((len(targets), self.d.shape[1]), np.nan)
         if (known := np.isfinite(targets).all(axis=1)).any():
-            result[known] = np.hstack([part(targets[known]) for part in self._parts])
+            result[known] = self._solution(targets[known])
         result[:, ~self._is_finite] = np.nan
         return result.view(self.d_dtype).reshape(len(targets), *self.d_shape)
 

@@ -28,6 +28,7 @@ BENCHMARKS = {
         scans.scans,
         scans.million,
         accuracy.accuracy,
+        accuracy.choosing,
     )
 }
 
