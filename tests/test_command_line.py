@@ -221,6 +221,7 @@ def test_a_dry_run_plans_and_writes_nothing(project):
         assert project.run("--dry-run", "--ranks", ranks, data={"uniform": {"n": 200_000}}) == 0
         totals.append(json.loads(project.printed.splitlines()[-1]))
     assert totals[0]["peak_memory_bytes"] > totals[1]["peak_memory_bytes"]
+    assert totals[0]["projected_seconds"] > totals[1]["projected_seconds"] > 0
     assert totals[0]["disk_bytes"] > 200_000 * 31 * 12
     assert not project.output.exists()
 

@@ -53,5 +53,20 @@ class Costs(NamedTuple):
         )
 
 
-# By dimension, as `scripts/benchmark scale` prints them for uniform sites; see docs/performance.md.
-MEASURED: dict[int, Costs] = {}
+# By dimension, as `scripts/benchmark scale` prints them for uniform sites; see docs/clusters.md.
+MEASURED = {
+    2: Costs(
+        critical_seconds=Growth(2.55, 2.95, 5.32),
+        collective_steps=Growth(608, 689, 660),
+        wide_steps=Growth(119, 124, 124),
+        messages_sent=Growth(939, 3510, 1040),
+        bytes_sent=Growth(12.2e6, 22.6e6, 45.2e6),
+    ),
+    3: Costs(
+        critical_seconds=Growth(6.35, 9.88, 18.9),
+        collective_steps=Growth(671, 654, 717),
+        wide_steps=Growth(137, 120, 140),
+        messages_sent=Growth(1080, 4200, 1180),
+        bytes_sent=Growth(44.1e6, 87.5e6, 115e6),
+    ),
+}

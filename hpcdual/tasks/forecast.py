@@ -18,6 +18,7 @@ from hpcdual.kernels.families import with_guesses
 from hpcdual.parallel.job import Job
 from hpcdual.system import memory
 from hpcdual.system.linear import System
+from hpcdual.system.projection import MEASURED
 from hpcdual.tasks.output import Output
 from hpcdual.tasks.request import Request
 
@@ -70,6 +71,7 @@ def forecast(
     base = memory.PROCESS + memory.data_bytes(share, dim, columns)
     solver = memory.solver_bytes(share, dim, columns) + coarse / ranks
     solver += memory.expansion_bytes(n, dim, config.solver.rtol)
+    solver *= 1 + len(config.kernel.plus or ())  # Each term has its own operator.
     if config.solver_method == "gmres":
         solver += 8 * share * columns * min(config.solver.restart, 50)
     shards = BYTES_PER_ENTRY * entries
@@ -120,7 +122,7 @@ def _refuse_disk(config: Config, shards: float) -> None:
     require_disk(config.shards or config.output, shards - stored, "the preconditioner", advice)
 
 
-def _show(job: Job, request: Request, stages: list[Stage]) -> None:
+def _show(job: Job, request: Request, size: Size, stages: list[Stage]) -> None:
     config, ranks = request.config, request.ranks or job.team.size
     print(f"Estimates for {ranks} ranks, each with {format_bytes(job.memory)} to use:")
     print(f"{'stage':<16}{'rank 0':>10}{'other ranks':>13}{'disk':>10}  work")
@@ -139,7 +141,15 @@ def _show(job: Job, request: Request, stages: list[Stage]) -> None:
         "disk_bytes": sum(stage.disk for stage in stages),
         "free_disk_bytes": free_space(config.output),
     }
-    print(json.dumps({name: int(value) for name, value in totals.items()}))
+    record: dict[str, float] = {name: int(value) for name, value in totals.items()}
+    methods = config.operator.method, config.preconditioner.method, config.solver_method
+    if size.dim in MEASURED and methods == ("fmm", "multiscale", "cg"):
+        seconds = record["projected_seconds"] = float(f"{MEASURED[size.dim].seconds(size.n, ranks):.2g}")
+        print(
+            f"A projection: {seconds:,g} s on one core a rank, to fit as many uniform sites with a given "
+            "kernel and one value column. Choosing parameters and evaluating take more."
+        )
+    print(json.dumps(record))
 
 
 def check_or_show(
@@ -155,5 +165,5 @@ def check_or_show(
         if team.is_root:
             _refuse_disk(request.config, BYTES_PER_ENTRY * footprints[0])
     if request.dry_run and team.is_root:
-        _show(job, request, forecast(job, request, size, footprints, grid))
+        _show(job, request, size, forecast(job, request, size, footprints, grid))
     return not request.dry_run
