@@ -10,13 +10,13 @@ from numpy.testing import assert_allclose
 from support import kriging, smooth, uniform
 
 import hpcdual
+from hpcdual.fitting import columns
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.selection.candidates import first_trial
 from hpcdual.fitting.selection.judge import Judge, Scaling
 from hpcdual.fitting.selection.search import assemble_crew
 from hpcdual.fitting.selection.trial import Shape
-from hpcdual.kernels.families import InverseMultiquadric, Wendland
 from hpcdual.parallel.job import Job
 
 
@@ -171,8 +171,8 @@ def test_columns_get_their_own_parameters_and_rows_unless_they_agree(tmp_path):
         hpcdual.Gaussian(),
         hpcdual.Matern(4),
         hpcdual.Matern("auto"),
-        InverseMultiquadric(),
-        Wendland(),
+        hpcdual.InverseMultiquadric(),
+        hpcdual.Wendland(),
     ],
     ids=repr,
 )
@@ -181,7 +181,20 @@ def test_a_kernel_with_its_own_automatic_parameters_converges(kernel, roughness)
     random, points = np.random.default_rng(0), uniform(1500, 2)
     waves = random.standard_normal((300, 2)) / np.sqrt(random.chisquare(3, (300, 1)) / 3) / 0.2
     values = smooth(points) + roughness * np.cos(points @ waves.T + 7 * random.random(300)).sum(axis=1) / 12
-    assert fit(points, values, kernel=kernel)[0].converged
+    model, messages = fit(points, values, kernel=kernel)
+    assert model.converged and model.iterations < 500 and "raised" not in messages
+
+
+def test_a_chosen_regularization_is_raised_if_the_solver_cannot_cope(monkeypatch):
+    def hopeless(job, samples, recipe):
+        return replace(recipe, regularization=1e-13), {}
+
+    monkeypatch.setattr(columns, "resolve", hopeless)
+    x = np.linspace(0, 1, 40)
+    model, messages = fit(x, np.sin(9 * x), kernel=hpcdual.Gaussian(1.0))
+    assert model.converged and f"raised to {model.regularization:g}" in messages
+    with pytest.raises(hpcdual.ConvergenceError):
+        fit(x, np.sin(9 * x), kernel=hpcdual.Gaussian(1.0), max_iterations=200)
 
 
 def test_noise_alone_is_no_better_than_the_mean():

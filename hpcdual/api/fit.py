@@ -14,7 +14,8 @@ from hpcdual.errors import ConvergenceError
 from hpcdual.fitting.admission import default_trend
 from hpcdual.fitting.columns import choose_by_column
 from hpcdual.fitting.fit import failure, prepare, without_strays
-from hpcdual.fitting.plan import fit_plan, make_plan
+from hpcdual.fitting.groups import fit_plan
+from hpcdual.fitting.plan import make_plan
 from hpcdual.fitting.recipe import AUTOMATIC, Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
@@ -105,7 +106,8 @@ def fit(
         samples = prepare(job, without_strays(job, samples, recipe), recipe)
         plan = make_plan(job, samples, recipe, lambda trusted: choose_by_column(job, trusted, recipe))
         storage = Storage(shards=None if shards is None else Path(shards))
-        function = fit_plan(job, plan, storage).with_all_sites(team)
+        function, plan = fit_plan(job, plan, storage)
+        function = function.with_all_sites(team)
         info = function.info | plan.describe(job)
         coefficients = function.coefficients.reshape(-1, *columns)
         model = model_of(

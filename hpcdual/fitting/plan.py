@@ -1,7 +1,4 @@
-"""From prepared samples to a function: screening, the choice of parameters, and a solve for each group.
-
-All functions are collective.
-"""
+"""What to fit: the rows that pass the screening, and each column's parameters. All is collective."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from hpcdual.fitting.columns import Choice, with_same_rows
-from hpcdual.fitting.fit import fit_function
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples, list_rows
 from hpcdual.fitting.screening import treatment
@@ -19,12 +15,10 @@ from hpcdual.fitting.screening.extremes import stray_sites
 from hpcdual.fitting.screening.spikes import suspect_values
 from hpcdual.fitting.screening.verdict import contradicted
 from hpcdual.fitting.selection.gaps import NO_BETTER_THAN_THE_MEAN, is_no_better
-from hpcdual.fitting.solve import Storage
 from hpcdual.kernels.families import is_resolved
-from hpcdual.model.function import Function, Group
-from hpcdual.model.roughness import CALIBRATION_SIZE
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import whole
+from hpcdual.system.settings import Methods
 
 _MOST_LISTED = 1000  # Rows in the summary.
 _FEWEST_DISTINCT = 10  # Rows. Among fewer, copies stay: nothing can be chosen from them anyway.
@@ -43,6 +37,7 @@ class Plan:
     is_outlier: np.ndarray
     keeps_copies: bool
     has_local_error_bars: bool
+    may_raise_regularization: bool
 
     def used(self, job: Job) -> Samples:
         """The rows with a value to fit, which become the function's sites."""
@@ -144,70 +139,5 @@ def make_plan(job: Job, samples: Samples, recipe: Recipe, choose: Callable[[Samp
     is_local = recipe.uncertainty == "local" or (
         recipe.uncertainty == "auto" and not is_resolved(recipe.kernel)
     )
-    return Plan(_without(samples, is_unused), choices, is_outlier, keeps_copies, is_local)
-
-
-def _joined(samples: Samples, parts: list[tuple[list[int], np.ndarray, Function]]) -> Function:
-    """Functions of some columns on some rows as one. It has the solver's record of the worst solve."""
-    shape, functions = samples.values.shape, [function for _, _, function in parts]
-    order = np.argsort(np.concatenate([columns for columns, _, _ in parts]))
-    coefficients, roughness, calibration = (
-        np.zeros(shape),
-        np.zeros(shape),
-        np.zeros((shape[1], CALIBRATION_SIZE)),
-    )
-    for columns, rows, function in parts:
-        coefficients[np.ix_(rows, np.array(columns))] = function.weights.T
-        if function.roughness is not None:
-            roughness[np.ix_(rows, np.array(columns))], calibration[columns] = (
-                function.roughness,
-                function.calibration,
-            )
-    first, trends = functions[0], [function.trend for function in functions]
-    slopes = [trend.slopes for trend in trends if trend.slopes is not None]
-    worst = max(functions, key=lambda one: (not one.info["converged"], one.info["verified_residual"]))
-    return replace(
-        first,
-        points=samples.points,
-        covariates=samples.covariates,
-        value_names=samples.value_names,
-        coefficients=coefficients,
-        variance=np.concatenate([function.variance for function in functions])[order],
-        spread=np.concatenate([function.spread for function in functions])[order],
-        trend=replace(
-            first.trend,
-            coefficients=np.vstack([trend.coefficients for trend in trends])[order],
-            slopes=np.vstack(slopes)[order] if slopes else None,
-        ),
-        tolerance=max(function.tolerance for function in functions),
-        info=worst.info,
-        groups=tuple(
-            Group(tuple(columns), function.kernel, function.noise) for columns, _, function in parts
-        ),
-        present=np.column_stack([rows for _, rows, _ in parts]),
-        roughness=roughness if calibration.any() else None,
-        calibration=calibration if calibration.any() else None,
-    )
-
-
-def fit_plan(job: Job, plan: Plan, storage: Storage) -> Function:
-    """Columns with the same recipe and the same rows share a solve."""
-    team, samples = job.team, plan.used(job)
-    box, parts = team.bounding_box(samples.positions), []
-    for choice in plan.choices:
-        for columns, rows in with_same_rows(team, samples, list(choice.columns)):
-            is_all = len(columns) == samples.values.shape[1]
-            own = samples if is_all else samples.of_columns(columns).take(rows)
-            function = fit_function(job, own, choice.recipe, storage, box)
-            if plan.has_local_error_bars and function.info["converged"]:
-                from hpcdual.fitting.calibration import with_local_error_bars
-
-                with job.stage("error bars"):
-                    function = with_local_error_bars(job, function, own, choice.recipe.seed)
-            parts.append((columns, rows, function))
-    if len(parts) == 1:
-        return parts[0][2]
-    function = _joined(samples, sorted(parts, key=lambda part: part[0]))
-    return replace(
-        function, info=function.info | {"n_sites": int(team.sum(len(samples))), "solves": len(parts)}
-    )
+    may_raise = recipe.regularization is None and recipe.methods == Methods()
+    return Plan(_without(samples, is_unused), choices, is_outlier, keeps_copies, is_local, may_raise)

@@ -6,7 +6,8 @@ import numpy as np
 
 from hpcdual.errors import ConvergenceError, InputError
 from hpcdual.fitting.fit import failure
-from hpcdual.fitting.plan import Plan, fit_plan
+from hpcdual.fitting.groups import fit_plan
+from hpcdual.fitting.plan import Plan
 from hpcdual.fitting.solve import Storage
 from hpcdual.model.function import predict
 from hpcdual.model.uncertainty import Uncertainty
@@ -113,7 +114,7 @@ def cross_validate(job: Job, plan: Plan, folds: np.ndarray) -> Predictions:
         known = samples.take(folds != fold).evenly(job)
         if not job.team.sum(np.isfinite(known.values).sum(axis=0)).all():
             continue  # The fold holds all of a column's values, which nothing then predicts.
-        function = fit_plan(job, replace(plan, samples=known), Storage())
+        function, _ = fit_plan(job, replace(plan, samples=known), Storage())
         if message := failure(function.info, methods):
             raise ConvergenceError(f"a fold of the cross-validation has {message}")
         withheld = np.flatnonzero(folds == fold)

@@ -11,7 +11,8 @@ from hpcdual.config.schema import Config, PerSite
 from hpcdual.fitting.admission import default_trend
 from hpcdual.fitting.columns import Choice, choose_by_column
 from hpcdual.fitting.fit import prepare, without_strays
-from hpcdual.fitting.plan import Plan, fit_plan, make_plan
+from hpcdual.fitting.groups import fit_plan
+from hpcdual.fitting.plan import Plan, make_plan
 from hpcdual.fitting.recipe import AUTOMATIC, Recipe
 from hpcdual.fitting.samples import Samples
 from hpcdual.fitting.solve import Storage
@@ -146,7 +147,7 @@ def choose_and_fit(job: Job, config: Config, samples: Samples, recipe: Recipe, i
         recipe = replace(recipe, outliers="keep", uncertainty="stationary")
     plan = make_plan(job, samples, recipe, lambda trusted: _choose(job, config, trusted, recipe, identity))
     storage = Storage(config.shards or config.output / "shards", config.output / "checkpoints")
-    function = fit_plan(job, plan, storage)
+    function, plan = fit_plan(job, plan, storage)
     info = function.info
     job.reporter.say(f"{info['iterations']} iterations, verified residual {info['verified_residual']:.1e}")
     resolved = resolved_config(config, plan.choices[0].recipe, {} if function.groups else info)

@@ -37,7 +37,7 @@ def _as_trial(asked: Recipe, chosen: Recipe, table: Table, n: int) -> Trial:
         regularization=asked.regularization is None,
         variance=False,
         weights=asked.chooses_terms and len(parts) == 2,
-        least_regularization=least_regularization(n),
+        least_regularization=least_regularization(scaled.definite, n),
         shortest=1e-2 / n,
     )
     assert chosen.regularization is not None

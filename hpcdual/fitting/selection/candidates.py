@@ -66,7 +66,7 @@ def first_trial(recipe: Recipe, base: np.ndarray, n: int, has_noise: bool) -> Tr
         regularization=recipe.regularization is None,
         variance=has_noise and not recipe.variance,
         weights=False,
-        least_regularization=least_regularization(n),
+        least_regularization=least_regularization(recipe.kernel, n),
         shortest=1e-2 / n,
     )
     regularization = 1e-6 * sum(part.weight for part in parts)

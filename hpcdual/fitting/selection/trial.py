@@ -8,12 +8,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcdual.kernels.families import Kernel, changed, lengths_and_rotation, metric_of, sum_of
+from hpcdual.kernels.families import (
+    Gaussian,
+    InverseMultiquadric,
+    InverseQuadratic,
+    Kernel,
+    Matern,
+    StandIn,
+    changed,
+    lengths_and_rotation,
+    metric_of,
+    sum_of,
+    terms_of,
+)
 
 _SHAPE_SPREAD = 1.5  # Of the logarithms of a term's lengths, a priori. It settles what the sites do not span.
 _LONGEST = 10.0  # Diameters of the data. The likelihood hardly changes beyond, but the conditioning does.
 _SMALLEST_SHARE = 1e-6  # Of one term's weight in another's.
 _MOST_NOISE = 1e2  # As λ.
+_ANALYTIC_MARGIN, _SPLINE_MARGIN = 100.0, 1e-3
+_SMOOTHEST_MATERN = 4.0  # Beyond this ν, it behaves like the Gaussian.
 _VARIANCES = 1e-6, 1e6  # Relative to that of the values.
 MOST_TURNED = 3  # Dimensions. Kernels have no rotation in more.
 
@@ -117,9 +131,23 @@ def rounded(value: Any, digits: int = 4) -> Any:
     return tuple(rounded(item, digits) for item in value) if np.ndim(value) else float(f"{value:.{digits}g}")
 
 
-def least_regularization(n: int) -> float:
+def least_regularization(kernel: Kernel, n: int) -> float:
     """Below it, the products of a system of n sites keep too few digits for the solver."""
-    return max(1e-8, 1e-12 * n)
+    return max(1e-8, 1e-12 * n) * max(_margin(term) for _, term in terms_of(kernel))
+
+
+def _margin(term: Kernel) -> float:
+    """Near sites do not screen far ones under an analytic kernel, so its preconditioner needs more noise.
+
+    A smooth spline needs less: most of its stand-in is a polynomial that the solver never sees.
+    """
+    if isinstance(term, StandIn):
+        return {"multiquadric": _ANALYTIC_MARGIN, "cubic": _SPLINE_MARGIN, "quintic": _SPLINE_MARGIN}.get(
+            term.family, 1.0
+        )
+    if isinstance(term, Matern) and term.nu != "auto" and float(term.nu) > _SMOOTHEST_MATERN:
+        return _ANALYTIC_MARGIN
+    return _ANALYTIC_MARGIN if isinstance(term, Gaussian | InverseMultiquadric | InverseQuadratic) else 1.0
 
 
 class Direction(NamedTuple):
