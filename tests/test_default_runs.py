@@ -44,6 +44,7 @@ def test_the_resolved_config_repeats_a_run_that_left_rows_out(project):
     assert_allclose(project.predictions, first, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_kernel_section_without_nu_is_not_taken_for_none(project):
     del project.settings["kernel"]
     assert project.run(regularization="auto") == 0 and project.summary["kernel"]["nu"] > 0.5
@@ -51,6 +52,7 @@ def test_a_kernel_section_without_nu_is_not_taken_for_none(project):
     assert project.run(kernel={"family": "matern"}) == 0 and project.summary["kernel"]["nu"] == 0.5
 
 
+@pytest.mark.thorough
 def test_the_report_sees_a_bad_fit_that_leaving_one_out_hides(project):
     points = np.indices((200, 6)).reshape(2, -1).T / [200, 5]
     write_table(project, x=points[:, 0], y=points[:, 1], h=np.sin(60 * points[:, 0] + 3 * points[:, 1]))

@@ -64,11 +64,11 @@ class GapErrors(NamedTuple):
     widths: np.ndarray
 
 
-def gap_errors(job: Job, thinned: Thinned) -> GapErrors:
+def gap_errors(job: Job, thinned: Thinned, *, staggered: bool = False) -> GapErrors:
     """Not collective."""
     function, table = thinned.function, thinned.table
     metric = metric_of(function.kernel, len(table.points))
-    members, blocks, width = gaps.withhold_blocks(table, metric)
+    members, blocks, width = gaps.withhold_blocks(table, metric, staggered=staggered)
     variance = float(function.variance[0]) if function.variance[0] > 0 else 1.0
     request, magnitude = request_of(function.kernel, function.noise, variance, np.ptp(table.points, axis=1))
     whitened = Columns(table.points, table.noise, table.values, members).whiten(job, request)[:, 0]

@@ -62,7 +62,7 @@ def withhold_neighbourhoods(
     """Sites kriged from around their block, on rank 0; and the first group's widths of the blocks."""
     found, widths = [], list[float]()
     for columns, thinned in groups:
-        own, calibration = gap_errors(job, thinned), thinned.function.calibration
+        own, calibration = gap_errors(job, thinned, staggered=True), thinned.function.calibration
         spread, widths = np.sqrt(own.variances), widths or own.widths.tolist()
         if calibration is not None:
             spread *= local_factors(calibration, thinned.roughness, own.near)

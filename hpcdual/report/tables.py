@@ -3,10 +3,10 @@
 from typing import Any
 
 _CHECKS = {
-    "local_leave_one_out": "near sites: each from its neighbours",
-    "random": "near sites: refitted without random rows",
-    "local_blocks": "across gaps: from around withheld blocks",
-    "blocks": "across gaps: refitted without blocks",
+    "local_leave_one_out": "near sites",
+    "random": "near sites, refitted",
+    "local_blocks": "across gaps",
+    "blocks": "across gaps, refitted",
 }
 _MOST_COLUMNS = 8
 
@@ -24,7 +24,7 @@ def error_rows(record: dict[str, Any]) -> list[dict[str, Any]]:
             rows.append(
                 {
                     "column": name,
-                    "withheld values, predicted": _CHECKS[method],
+                    "where": _CHECKS[method],
                     "RMSE of the fit": scores["rmse"],
                     "RMSE of the plain mean": scores["rmse_of_mean"],
                     "inside 95% intervals": _percent(scores["coverage_95"]),
@@ -41,11 +41,12 @@ def describe_kernel(form: dict[str, Any]) -> str:
     """A stored form in words."""
     terms = []
     for term in (form, *form.get("plus", ())):
-        text = term["family"].replace("_", " ") + (f" ν {term['nu']:g}" if term.get("nu") else "")
-        text += f", length {_numbers(term['length_scale'])}"
+        text = f"ν {term['nu']:g}, " if term.get("nu") else ""
+        text += f"length {_numbers(term['length_scale'])}"
         if term.get("rotation") is not None:
             text += f", turned {_numbers(term['rotation']).replace(' ×', '°,')}°"
-        terms.append(text if term.get("weight") in (None, 1) else f"{term['weight']:g} · ({text})")
+        text = f"{term['family']}({text})"
+        terms.append(text if term.get("weight") in (None, 1) else f"{term['weight']:g} · {text}")
     return " + ".join(terms)
 
 

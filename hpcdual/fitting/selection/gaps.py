@@ -48,10 +48,10 @@ def _gap_distance(points: np.ndarray, on_sphere: bool) -> float:
     return float(distances @ distances / distances.sum()) if distances.any() else 0.0
 
 
-def _blocks(points: np.ndarray, width: float) -> np.ndarray:
+def _blocks(points: np.ndarray, width: float, offset: float = 0.0) -> np.ndarray:
     """The number of each point's cube, among those that hold any."""
     numbers = np.zeros(points.shape[1], np.int64)
-    for axis in np.floor((points - points.min(axis=1, keepdims=True)) / width):
+    for axis in np.floor((points - points.min(axis=1, keepdims=True)) / width + offset):
         cells, places = np.unique(axis, return_inverse=True)
         numbers = np.unique(numbers * len(cells) + places, return_inverse=True)[1]
     return numbers
@@ -82,13 +82,15 @@ def _surroundings(
     return np.column_stack([members, own])
 
 
-def withhold_blocks(table: Table, metric: np.ndarray) -> Gaps:
-    """For a thinned table."""
+def withhold_blocks(table: Table, metric: np.ndarray, *, staggered: bool = False) -> Gaps:
+    """For a thinned table. `staggered` blocks can check what was fitted to the usual ones."""
     ordered = Ordered.of(scaled_by(metric, table.points))
     points, places = ordered.points, table.places[ordered.order]
     blocks, width = _widest_blocks(
         points, _WIDTH * _gap_distance(points, table.on_sphere) or ordered.cube.width
     )
+    if staggered:
+        blocks = _blocks(points, width, 0.5)
     folds = random_places(blocks, 0) % _FOLDS
     is_target = random_places(places, 1) < PLACES * min(_TARGETS / len(table), 1)
     thinning = max(np.sqrt(np.mean(np.bincount(blocks)[blocks])), 3.0)
