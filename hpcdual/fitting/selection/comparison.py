@@ -9,7 +9,9 @@ from hpcdual.fitting.selection.trial import Shape
 
 _CLEARLY = 2.0  # Standard errors.
 _WORTHWHILE = 0.01  # Of an error. Among a dozen candidates, one has a smaller advantage by chance.
-_SMOOTHNESS_PENALTY = 0.7  # In -log L, for each doubling of ν. In a tie, the rougher kernel is the safer.
+# In -log L, for each doubling of ν from 0.5, and more from 1.5 on. In a tie the rougher kernel is the safer,
+# since a smooth one carries its slopes far into a gap.
+_SMOOTHNESS_PENALTIES = 0.7, 2.0
 
 
 class Candidate(NamedTuple):
@@ -22,8 +24,10 @@ class Candidate(NamedTuple):
     @property
     def loss(self) -> float:
         nu = self.rated.trial.parts[0].term.nu
-        is_single = len(self.rated.trial.parts) == 1 and nu is not None and nu < np.inf
-        return self.rated.loss + (_SMOOTHNESS_PENALTY * abs(np.log2(nu / 0.5)) if is_single else 0.0)
+        if len(self.rated.trial.parts) > 1 or nu is None or nu == np.inf:
+            return self.rated.loss
+        doublings = abs(np.log2(nu / 0.5)), max(np.log2(nu / 1.5), 0)
+        return self.rated.loss + float(np.dot(_SMOOTHNESS_PENALTIES, doublings))
 
 
 def _is_clearly_likelier(richer: Candidate, plain: Candidate) -> bool:
