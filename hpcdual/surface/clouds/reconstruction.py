@@ -21,7 +21,7 @@ from hpcdual.surface.sampling import FEWEST_POINTS, MOST_SURFACE_POINTS, Samplin
 _MOST_ORIENTED = 60_000  # Points. The others take their signs from these.
 _FEWEST_SURFELS = 50_000  # Of a clean cloud. So many cost little, and keep the model fine on a coarse grid.
 _NOISELESS = 0.02  # Noise over spacing, below which the points are taken as they are.
-_ORIENTED_SPACING, _SURFEL_SPACING = 1.0, 0.8  # Over the noise. Closer points would add nothing.
+_ORIENTED_SPACING, _SURFEL_SPACING = 0.7, 0.8  # Over the noise. Closer points would add nothing.
 _GRAZING = 0.3  # The cosine below which the way to the scanner tells no side.
 _ROUNDED = 0.28  # The mean winding number on a hemisphere, as the points give it.
 _ALONE = 1.2  # Spacings to the nearest other. One random point in a hundred is so far from all.
