@@ -1,7 +1,7 @@
 import argparse
 import os
 
-from benchmarks import accuracy, fits, products, ranks, samplets, scaling, scans, surfaces
+from benchmarks import accuracy, fits, kernels, products, ranks, samplets, scaling, scans, surfaces
 from benchmarks.harness import CORES
 
 BENCHMARKS = {
@@ -10,6 +10,8 @@ BENCHMARKS = {
         fits.britain,
         fits.laocoon,
         fits.small,
+        kernels.splines,
+        kernels.sums,
         products.products,
         products.limits,
         products.roots,
