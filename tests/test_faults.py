@@ -81,7 +81,7 @@ def test_a_killed_rank(victim, place, call, rank, least):
 def test_a_rank_killed_while_choosing_parameters(victim):
     victim.write(regularization="auto")
     assert struck(
-        victim, "SIGKILL", "hpcdual.fitting.selection.likelihood:Columns.whiten", 3
+        victim, "SIGKILL", "hpcdual.fitting.selection.columns:Columns.whiten", 3
     ).returncode not in (
         0,
         2,
@@ -141,7 +141,7 @@ def test_damaged_pieces_are_rebuilt(victim):
     np.testing.assert_allclose(victim.predictions[:, 2], victim.expected, atol=1e-7)
 
 
-@pytest.mark.parametrize(("place", "call"), [(SHARD, 3), ("hpcdual.tasks.common:write_grid", 1)])
+@pytest.mark.parametrize(("place", "call"), [(SHARD, 3), ("hpcdual.tasks.maps:write_grid", 1)])
 def test_a_full_disk(victim, place, call):
     """On a small file system of its own where that can be mounted, and else under a file size limit."""
     victim.output.mkdir()

@@ -83,6 +83,7 @@ def inject(fault, place, call):
 
 if __name__ == "__main__":
     TILE_EDGES[2], maps._PIXELS[2] = 10, (20, 10)
-    if (world().rank if world() else 0) == int(sys.argv[4]):
-        inject(sys.argv[1], sys.argv[2], int(sys.argv[3]))
+    is_victim = (world().rank if world() else 0) == int(sys.argv[4])
+    # All ranks look the place up, so that a wrong name fails on all. No call has the number 0.
+    inject(sys.argv[1], sys.argv[2], int(sys.argv[3]) if is_victim else 0)
     sys.exit(main(sys.argv[5:]))

@@ -51,7 +51,3 @@ class Recipe:
         assert self.regularization is not None
         own = 0.0 if samples.noise is None else samples.noise**2 / (self.variance or 1.0)
         return np.asarray(self.regularization + own)
-
-
-def placeholders(kernel: Kernel) -> dict[str, float]:
-    return {name: 1.0 for name in ("nu", "length_scale") if getattr(kernel, name) == "auto"}
