@@ -6,7 +6,7 @@ import numpy as np
 from support import clustered, uniform
 
 import hpcdual
-from hpcdual.footprints.landmarks import choose_landmarks
+from hpcdual.footprints.landmarks import dense_landmarks
 from hpcdual.geometry.neighbours import Finder
 from hpcdual.geometry.tree import build_tree, select_boxes
 from hpcdual.parallel.job import Job
@@ -44,8 +44,8 @@ def check(job, points):
     tree = build_tree(one.sites.keys, sites.cube.dim, 7)
     np.testing.assert_equal(own_tree(sites, 7), select_boxes(tree, meets(tree, sites.runs)))
     for count in (40, 700):
-        expected = choose_landmarks(one, whole_order, count).points
-        np.testing.assert_array_equal(choose_landmarks(system, order, count).points, expected)
+        expected = dense_landmarks(one, whole_order, count).points
+        np.testing.assert_array_equal(dense_landmarks(system, order, count).points, expected)
 
     halos, reference = Halos(sites, order), Finder(one.sites.points, one.sites.keys, whole_order)
     columns = np.sort(np.roll(every, len(every) // 7)[own])
