@@ -110,16 +110,17 @@ def _albatite() -> np.ndarray:
 
 
 def laocoon_table(n: int = 750_000) -> np.ndarray:
-    from hpcdual.io.meshes import read_scan
+    from hpcdual.io.scans.reading import read_scan
+    from hpcdual.parallel.job import Job
     from hpcdual.surface.mesh import Mesh, repaired
     from hpcdual.surface.sampling import Sampling, sample_mesh
 
-    scan = read_scan(data_file("laocoon.stl"), np.inf)
+    scan = read_scan(Job(), data_file("laocoon.stl"), np.inf)
     vertices = (scan.vertices - scan.vertices.min(axis=0)) / np.ptp(scan.vertices, axis=0).max()
     plan = Sampling(
         np.zeros(3), vertices.max(axis=0), 1.0, surface_points=n - n // 3, offset_points=0, box_points=n // 3
     )
-    distances = sample_mesh(repaired(Mesh(vertices, scan.faces)), plan)
+    distances = sample_mesh(Job().team, repaired(Mesh(vertices, scan.faces)).mesh, plan)
     return np.random.default_rng(0).permutation(np.column_stack([distances.points, distances.values]))
 
 
