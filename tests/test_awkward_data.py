@@ -32,6 +32,7 @@ def test_degenerate_sets_equal_the_dense_solution(name, options):
     assert model(targets[:0]).shape == (0,)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:the data are too few")
 @pytest.mark.parametrize("name", SETS)
 def test_degenerate_sets_with_every_default(name):

@@ -56,6 +56,7 @@ def finish(project):
     return reused
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("place", "call", "rank", "least"),
     [

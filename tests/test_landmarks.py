@@ -53,6 +53,7 @@ def test_the_preconditioner_is_symmetric_and_near_the_inverse(count, monkeypatch
     assert 0.7 < spectrum.min() <= spectrum.max() < 1.4
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("sparse")
 def test_iterations_do_not_grow_with_the_noisy_sites():
     kernel = hpcdual.Matern(0.5, 0.3)

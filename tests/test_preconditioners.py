@@ -121,6 +121,7 @@ def test_iterations_hardly_grow_with_the_sites():
     assert models[1].info["preconditioner"]["landmarks"] == 0
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("nu", "default", "plain"), [(0.5, 12, 25), (1.0, 15, 45), (1.5, 20, 60)])
 def test_the_problem_of_table_2(nu, default, plain):
     problem = uniform(100_000, 2), np.ones(100_000), hpcdual.Matern(nu, 0.1), 0.1

@@ -55,6 +55,7 @@ def test_the_rough_solve_in_3d_resumes(project):
     assert np.linalg.norm(residual) < 2e-8 * np.linalg.norm(smooth(rows))  # Twice, as it is a sample.
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "methods",
     [

@@ -75,6 +75,7 @@ def test_the_factor_and_the_selected_inverse(compressed):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("gamma", [-0.5, -1.3, 0.5])
 def test_powers_match_the_eigendecomposition(compressed, gamma):
     matrix, transform, _, sparse = compressed
@@ -134,6 +135,7 @@ def test_a_stored_factor_serves_new_values(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.thorough
 def test_ranks_share_the_work_and_read_each_others_factor(tmp_path):
     program = Path(__file__).with_name("ranks_samplets.py")
     for ranks, checks in ((4, "factors powers varying_noise shares indefinite"), (3, "")):

@@ -64,6 +64,7 @@ def test_standard_deviations_match_universal_kriging(sites, dim, nu, shift, degr
     np.testing.assert_allclose(model.std(targets, noise=True), 2 * np.sqrt(variances + shift), rtol=0.05)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("dim", "truth", "shift", "nu"),
     [

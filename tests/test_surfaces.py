@@ -118,6 +118,7 @@ def test_grid_values_equal_to_the_level_give_a_closed_mesh(job):
     assert_closed(trimesh.Trimesh(*LevelSets(job, Stored(), {}, [0.0]).take(0).runs(), process=False))
 
 
+@pytest.mark.thorough
 def test_tiles_skipping_and_ranks_leave_the_surface_unchanged(project, monkeypatch):
     monkeypatch.setitem(TILE_EDGES, 3, 200)
     whole = reconstruct(project, {"shape": "torus"}, 110)
@@ -133,6 +134,7 @@ def test_tiles_skipping_and_ranks_leave_the_surface_unchanged(project, monkeypat
         assert (mesh.euler_number, mesh.volume) == (0, pytest.approx(whole.volume, rel=1e-4))
 
 
+@pytest.mark.thorough
 def test_ranks_share_out_the_levels_and_draw_one_picture(project):
     reconstruct(project, {"shape": "sphere"}, levels=[-0.4, -0.2, -5, 0, 0.2])
     alone, picture = project.summary["level_sets"], imread(project.output / "surface.png")

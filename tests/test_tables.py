@@ -199,6 +199,7 @@ def test_real_files(name, keys, rows, missing):
     assert (len(samples), np.isnan(samples.values).sum()) == (rows, missing)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_ranks_read_check_and_write_their_shares(ranks, tmp_path):
     done = launch(ranks, Path(__file__).with_name("ranks_files.py"), tmp_path)
