@@ -17,6 +17,7 @@ _ROUNDED_WITHIN = (
 )
 _SAME_WITHIN = 1e-3  # Likewise. So near, any cause will do, such as a change of projection.
 _MOST_EQUAL = 2  # Neighbours with the same values. More are a plateau, as at a detection limit.
+_BY_CHANCE = 0.1  # Of close pairs with equal values. So many may pass for roundings, by their last digits.
 _BATCH = 2**15
 
 
@@ -39,7 +40,7 @@ def _is_rounding(rounded: np.ndarray, exact: np.ndarray) -> np.ndarray:
 
 
 def _near_copies(team: Team, samples: Samples) -> np.ndarray:
-    """Among samples without exact copies."""
+    """Among samples without exact copies. Coarse values are often equal at close sites that are no copies."""
     hashes = row_hashes(samples.values)
     has_twin = _repeats(team, hashes)[1]
     if not team.any(has_twin.any()):
@@ -48,7 +49,7 @@ def _near_copies(team: Team, samples: Samples) -> np.ndarray:
     sites, own = near.sites, np.flatnonzero(near.sites.scatter(has_twin[None].astype(np.int8)))
     nearest, is_copy = near.around(own, min(_NEIGHBORS, sites.n - 1)), np.zeros(sites.n_own, np.int8)
     hashes, rows = nearest.patch.fetch(np.vstack([sites.scatter(hashes.view(np.int64)[None]), sites.rows]))
-    points = nearest.patch.fetch(sites.scatter(samples.points.T))
+    points, n_pairs = nearest.patch.fetch(sites.scatter(samples.points.T)), 0
     for start in range(0, len(own), _BATCH):
         members, distances = nearest(own[start : start + _BATCH])
         is_equal = hashes[members[:, 1:]] == hashes[members[:, :1]]
@@ -60,6 +61,10 @@ def _near_copies(team: Team, samples: Samples) -> np.ndarray:
         is_same = is_rounded | (distances[row, 1 + place] < _SAME_WITHIN * distances[row, -1])
         found = np.where(is_rounded == is_source, is_same & (rows[other] < rows[site]), is_rounded)
         is_copy[own[start + row[found]]] = 1
+        n_pairs += int(np.count_nonzero(rows[other] < rows[site]))
+    n_copies, n_pairs = team.sum([is_copy.sum(), n_pairs], np.int64)
+    if n_copies < _BY_CHANCE * n_pairs:
+        return np.zeros(len(samples), bool)
     return sites.collect(is_copy[None])[0].astype(bool)
 
 
