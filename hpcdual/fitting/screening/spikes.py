@@ -122,11 +122,19 @@ def suspect_values(team: Team, samples: Samples) -> np.ndarray:
     """Which of the values (n, c), none of which is missing, look wrong. Collective."""
     is_suspect, table = stray_values(team, samples.values), Table.of(team, samples, 0)
     count = _NEIGHBORS + 1 + len(table.points) + len(table.covariates)
+
+    def search(columns: np.ndarray) -> np.ndarray:
+        """In columns with the same suspects so far, without those. Returns the columns that got more."""
+        rows = np.flatnonzero(~is_suspect[:, columns[0]])
+        if team.sum(len(rows)) <= 1.5 * count or count > _MOST_NEIGHBORS:
+            return columns[:0]
+        rest = Table.of(team, samples.of_columns(columns.tolist()).take(rows), 0)
+        is_suspect[np.ix_(rows, columns)] = is_spike = _local_spikes(team, rest, count)
+        return np.asarray(columns[team.max(is_spike.any(axis=0)).astype(bool)])
+
     has_strays = team.max(is_suspect.any(axis=0)).astype(bool)
     batches = [np.flatnonzero(~has_strays), *np.flatnonzero(has_strays)[:, None]]
     for columns in (batch for batch in batches if len(batch)):
-        rows = np.flatnonzero(~is_suspect[:, columns[0]])
-        if team.sum(len(rows)) > 1.5 * count and count <= _MOST_NEIGHBORS:
-            rest = Table.of(team, samples.of_columns(columns.tolist()).take(rows), 0)
-            is_suspect[np.ix_(rows, columns)] = _local_spikes(team, rest, count)
+        for column in search(columns)[:, None]:
+            search(column)  # A spike hides a lesser one nearby.
     return is_suspect
