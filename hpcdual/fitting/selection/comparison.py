@@ -64,8 +64,15 @@ def _advantage(errors: Errors, over: Errors) -> tuple[float, float]:
     return gain, float(np.sqrt(variance))
 
 
-def best_predictor(errors: list[Errors], likely: int) -> int:
-    """The candidate whose advantage over the most `likely` one is surest, if any has a clear one."""
-    advantages = [_advantage(own, errors[likely]) for own in errors]
-    margins = [gain - _CLEARLY * error - _WORTHWHILE for gain, error in advantages]
+def best_predictor(errors: list[Errors], sizes: list[int], likely: int) -> int:
+    """The candidate whose advantage over the most `likely` one is surest, if any has a clear one.
+
+    The withheld blocks had a say in the parameters, whose numbers are the `sizes`. As in Akaike's criterion,
+    each further one lowers the logarithm of the error in n blocks by 1/n without any merit.
+    """
+    margins = []
+    for own, size in zip(errors, sizes, strict=True):
+        gain, error = _advantage(own, errors[likely])
+        flattery = max(size - sizes[likely], 0) / max(int(np.count_nonzero(own.gaps)), 1)
+        margins.append(gain - flattery - _CLEARLY * error - _WORTHWHILE)
     return int(np.argmax(margins)) if max(margins) > 0 else likely

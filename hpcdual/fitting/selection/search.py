@@ -79,7 +79,9 @@ def _compare(
     members, blocks, _ = gaps.withhold_blocks(table, likely.rated.trial.parts[0].scaling)
     across = judge.deal(table, members)
     errors = [_errors(judge, one, likely.rated.draw, across, blocks) for one in candidates]
-    chosen = best_predictor(errors, [one is likely for one in candidates].index(True))
+    chosen = best_predictor(
+        errors, [one.size for one in candidates], [one is likely for one in candidates].index(True)
+    )
     best, unit = candidates[chosen], float(scaling.units[scaling.is_varying][0])
     withheld = (table.values[:, members[:, -1]] / scaling.units[:, None])[scaling.is_varying]
     record: dict[str, Any] = {
