@@ -135,6 +135,20 @@ def flat_sites(random):
     return case._replace(sites=sites.round(2), targets=targets, options={"trend": "linear"})
 
 
+def unlike_columns(random):
+    """A case for each value column, at the same sites: clean, noisy, short, tiny, and with missing rows."""
+    sites, targets = random.random((500, 2)), random.random((400, 2))
+    clean, noisy, short, tiny = (
+        field(random, sites, targets, *law)
+        for law in ((0.2, 1.5, 0.01), (0.2, 1.5, 0.5), (0.05, 0.5, 0.1), (0.2, 1.5, 0.01))
+    )
+    tiny = tiny._replace(values=1e-9 * tiny.values, truth=1e-9 * tiny.truth, least=1e-9 * tiny.least)
+    is_present, values = random.random(len(sites)) < 0.5, np.full(len(sites), np.nan)
+    gappy = field(random, sites[is_present], targets, 0.2, 1.5, 0.1)
+    values[is_present] = gappy.values
+    return clean, noisy, short, tiny, gappy._replace(sites=sites, values=values)
+
+
 KINDS = {
     kind.__name__: kind
     for kind in (

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from misleading import KINDS, field, rms, scattered
+from misleading import KINDS, field, rms, scattered, unlike_columns
 from numpy.testing import assert_allclose
 from support import kriging, smooth, uniform
 
@@ -13,11 +13,13 @@ import hpcdual
 from hpcdual.fitting import columns
 from hpcdual.fitting.recipe import Recipe
 from hpcdual.fitting.samples import Samples
+from hpcdual.fitting.screening.copies import copied_rows
 from hpcdual.fitting.selection.candidates import first_trial
 from hpcdual.fitting.selection.judge import Judge, Scaling
 from hpcdual.fitting.selection.search import assemble_crew
 from hpcdual.fitting.selection.trial import Shape
 from hpcdual.parallel.job import Job
+from hpcdual.parallel.team import Team
 
 
 def fit(*arguments, **options):
@@ -47,6 +49,41 @@ def test_misleading_data_are_predicted_as_by_the_true_parameters(kind):
 def test_misleading_data_on_several_seeds(kind):
     ratios = [error_ratio(kind, seed) for seed in range(101, 104)]
     assert np.mean(ratios) < 1.1 and max(ratios) < 1.25
+
+
+def column_ratios(seed):
+    cases = unlike_columns(np.random.default_rng(seed))
+    model, _ = fit(cases[0].sites, np.column_stack([case.values for case in cases]))
+    found = model(cases[0].targets).T
+    return [rms(own - case.truth) / case.least for own, case in zip(found, cases, strict=True)]
+
+
+@pytest.mark.thorough
+def test_unlike_columns_are_each_predicted_as_by_their_true_parameters():
+    ratios = np.array([column_ratios(seed) for seed in range(101, 104)])
+    assert ratios.mean(axis=0).max() < 1.1 and ratios.max() < 1.25
+
+
+@pytest.mark.parametrize("n_copies", [0, 200])
+def test_coarse_values_that_agree_by_chance_are_no_copies(n_copies):
+    """Of so many close pairs, some look as if one site were the other, rounded."""
+    sites = np.unique((2000 * uniform(20_000, 2)).round(), axis=0)
+    values, n = (20 * smooth(sites / 2000) + 10 * uniform(len(sites), 1, 1)[:, 0]).round(), len(sites)
+    rows = np.arange(n_copies) * 97
+    sites[rows] += 0.123
+    samples = Samples.of(np.vstack([sites, sites[rows].round(1)]), np.append(values, values[rows]))
+    is_copy = copied_rows(Team(), samples)
+    assert is_copy[n:].sum() >= 0.8 * n_copies and is_copy[:n].sum() <= 0.1 * n_copies
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", [7103, 7104])
+def test_an_anisotropy_that_only_suits_the_few_holes_at_hand_is_not_taken(seed):
+    assert error_ratio("holes_in_even_rock", seed) < 1.1
+
+
+def test_a_typo_does_not_hide_a_lesser_one_nearby():
+    assert error_ratio("several_typos", 7106) < 1.1
 
 
 def test_the_likelihood_is_the_dense_one_and_has_its_gradient():

@@ -64,13 +64,13 @@ def _agreeing(job: Job, samples: Samples, asked: Recipe, choice: Choice, others:
     """Those of the choice's own columns and the `others` that its parameters suit."""
     from hpcdual.fitting.selection.agreement import misfits
 
-    found: dict[int, float] = {}
+    found: dict[int, np.ndarray] = {}
     for columns, rows in with_same_rows(job.team, samples, sorted({*choice.columns, *others})):
         part = samples.of_columns(columns).take(rows)
-        found.update(zip(columns, misfits(job, part, asked, choice.recipe).tolist(), strict=True))
+        found.update(zip(columns, misfits(job, part, asked, choice.recipe), strict=True))
     # One column's own misfit is what the search left on purpose, such as a doubtful anisotropy.
     left = found[choice.columns[0]] if len(choice.columns) == 1 else 0.0
-    return [column for column in sorted(found) if found[column] <= 1 + left]
+    return [column for column in sorted(found) if np.all(found[column] <= 1 + left)]
 
 
 def choose_by_column(job: Job, samples: Samples, recipe: Recipe) -> list[Choice]:

@@ -48,6 +48,7 @@ def _as_trial(asked: Recipe, chosen: Recipe, table: Table, n: int) -> Trial:
 def misfits(job: Job, samples: Samples, asked: Recipe, chosen: Recipe) -> np.ndarray:
     """For each value column, its gain from parameters of its own over the gain that chance explains.
 
+    The shape is (c, 2): with the chosen ν, and with its own if that was open.
     For p parameters, twice the gain of a column that has the chosen ones is χ² with p degrees of freedom,
     and twice that if they were estimated from one other column. Collective.
     """
@@ -58,12 +59,14 @@ def misfits(job: Job, samples: Samples, asked: Recipe, chosen: Recipe) -> np.nda
         def lead() -> np.ndarray:
             assert table is not None
             scaling = Scaling.of(table, DEGREES[asked.trend], chosen.variance)
-            trial, result = _as_trial(asked, chosen, table, n), np.zeros(len(scaling.units))
-            if scaling.is_varying.any() and (count := len(trial.directions())):
+            trial, result = _as_trial(asked, chosen, table, n), np.zeros((len(scaling.units), 2))
+            nus = [k for k, (_, term) in enumerate(terms_of(asked.kernel)) if term.nu == "auto"]
+            counts = len(trial.directions()) + np.array([0, len(nus)])
+            if scaling.is_varying.any() and counts.any():
                 judge = Judge(crew, scaling)
                 draw = judge.draw(trial.parts[0].scaling)
-                chance = max(count + np.sqrt(2 * count), _NEGLIGIBLE * len(draw.columns))
-                result[scaling.is_varying] = judge.gains_by_column(trial, draw) / chance
+                chance = np.maximum(counts + np.sqrt(2 * counts), _NEGLIGIBLE * len(draw.columns))
+                result[scaling.is_varying] = judge.gains_by_column(trial, draw, nus) / chance
             return result
 
         return crew.run(lead)

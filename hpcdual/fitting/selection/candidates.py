@@ -13,6 +13,7 @@ from hpcdual.fitting.selection.comparison import Candidate, likeliest
 from hpcdual.fitting.selection.judge import Judge, Rated, stretch_between
 from hpcdual.fitting.selection.trial import (
     MOST_TURNED,
+    NU_RANGE,
     Freedom,
     Part,
     Shape,
@@ -22,7 +23,7 @@ from hpcdual.fitting.selection.trial import (
 )
 from hpcdual.kernels.families import Matern, changed, radial_profile, terms_of
 
-_USUAL_NUS, _SMOOTHER_NUS, _ROUGHER_NUS = (0.5, 1.0, 1.5), (2.5, 4.0), (0.25,)
+_USUAL_NUS, _SMOOTHER_NUS, _ROUGHER_NUS = (0.5, 1.0, 1.5), (2.5, NU_RANGE[1]), NU_RANGE[:1]
 _ROUGH_PAIRS = (0.5, 1.5), (1.5, 0.5), (1.5, 1.5), (0.5, 0.5)  # Of ν, for short and for long distances.
 _SMOOTH_PAIRS = (1.5, 1.5), (2.5, 1.5), (1.5, 0.5)
 _SITES_A_PARAMETER = 10

@@ -10,7 +10,7 @@ from hpcdual.fitting.selection.columns import Columns, Request
 from hpcdual.fitting.selection.crew import Crew
 from hpcdual.fitting.selection.likelihood import Score, Slope
 from hpcdual.fitting.selection.sampling import Table
-from hpcdual.fitting.selection.trial import Direction, Trial, axis_pairs
+from hpcdual.fitting.selection.trial import NU_RANGE, Direction, Trial, axis_pairs
 from hpcdual.geometry.polynomials import Polynomials
 from hpcdual.kernels.families import radial_profile
 from hpcdual.parallel.team import Team
@@ -21,6 +21,7 @@ _PRECISION = 0.1, 2e-4  # Of -log L, in all and for each column: a fiftieth of a
 _HOPELESS = 10.0  # So many steps like the next would not bring a model up to its rival.
 _OTHER_NEIGHBOURS = 1.6  # Where one metric stretches another by more, the nearest sites are others.
 _LEAST_SHIFT = 1e-12
+_NU_STEP = 1.01  # A factor for a difference quotient, far above the error of a tabulated profile.
 
 
 @dataclass(frozen=True)
@@ -156,18 +157,41 @@ class Judge:
             best = min(best, self.improve(best.trial, draw), key=lambda rated: rated.loss)
         return best
 
-    def gains_by_column(self, trial: Trial, draw: Draw) -> np.ndarray:
-        """For each value column, the log-likelihood that it would gain from parameters of its own.
+    def _along_nus(self, trial: Trial, draw: Draw, terms: list[int]) -> tuple[np.ndarray, list[Direction]]:
+        """Derivatives and directions, which end with those along log ν of some terms, by differences."""
+        whitened = self._whiten(draw.number, trial, derivatives=True)
+        unit = np.eye(whitened.shape[1] - 1 + len(terms))
+        directions = [
+            one._replace(
+                change=one.change @ unit[: len(one.change)], lowest=max(one.lowest, -1.0), highest=np.inf
+            )
+            for one in trial.directions()
+        ]
+        for index in terms:
+            part = trial.parts[index]
+            rougher = self._whiten(draw.number, trial.with_part(index, part.with_nu(part.term.nu / _NU_STEP)))
+            directions.append(
+                Direction(unit[whitened.shape[1] - 1], *np.log(np.array(NU_RANGE) / part.term.nu))
+            )
+            whitened = np.hstack([whitened, (whitened[:, :1] - rougher) / np.log(_NU_STEP)])
+        return whitened, directions
+
+    def gains_by_column(self, trial: Trial, draw: Draw, open_nus: list[int]) -> np.ndarray:
+        """The log-likelihood (c, 2) that each value column would gain from parameters of its own: with the
+        trial's ν, and with its own ν for the terms that `open_nus` numbers.
 
         A parameter may grow without limit, since the matrix is linear in a λ that is too small to matter yet.
         """
-        whitened, directions = self._whiten(draw.number, trial, derivatives=True), trial.directions()
-        directions = [one._replace(lowest=max(one.lowest, -1.0), highest=np.inf) for one in directions]
-        gains = np.zeros(self.n_values)
+        whitened, directions = self._along_nus(trial, draw, open_nus)
+        gains = np.zeros((self.n_values, 2))
         for column in range(self.n_values):
             own = np.vstack([whitened[[0, 1 + column]], whitened[1 + self.n_values :]])
-            slope = self._slope(own, likelihood.score(own, 1, trial.variance), trial, directions)
-            gains[column] = likelihood.expected_gain(slope, likelihood.best_step(slope, directions, 1e12))
+            whole = self._slope(own, likelihood.score(own, 1, trial.variance), trial, directions)
+            for k, count in enumerate((len(directions) - len(open_nus), len(directions))):
+                slope = Slope(whole.gradient[:count], whole.curvature[:count, :count])
+                if count:
+                    step = likelihood.best_step(slope, directions[:count], 1e12)
+                    gains[column, k] = likelihood.expected_gain(slope, step)
         return gains
 
     def deal(self, table: Table, members: np.ndarray) -> int:

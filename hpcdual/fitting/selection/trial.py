@@ -29,6 +29,7 @@ _MOST_NOISE = 1e2  # As λ.
 _ANALYTIC_MARGIN, _SPLINE_MARGIN = 100.0, 1e-3
 _SMOOTHEST_MATERN = 4.0  # Beyond this ν, it behaves like the Gaussian.
 _VARIANCES = 1e-6, 1e6  # Relative to that of the values.
+NU_RANGE = 0.25, 4.0  # Of a chosen ν.
 MOST_TURNED = 3  # Dimensions. Kernels have no rotation in more.
 
 
