@@ -2,7 +2,9 @@
 
 import os
 import sys
+import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -128,6 +130,13 @@ def _britain_sample(n: int) -> tuple[np.ndarray, ...]:
     )
 
 
+def _clocked(work: Callable[[], Any]) -> tuple[dict[str, float], Any]:
+    """By the wall clock, and the CPU time of all threads."""
+    start = time.process_time()
+    seconds, result = timed(work)
+    return {"seconds": seconds, "cpu_seconds": time.process_time() - start}, result
+
+
 def choosing_time(n: int) -> dict[str, float]:
     """Of a fit with every default, less that of one with the chosen numbers."""
     import hpcdual
@@ -135,11 +144,14 @@ def choosing_time(n: int) -> dict[str, float]:
     points, values, _, _ = _britain_sample(n)
     with warnings.catch_warnings(action="ignore"):
         hpcdual.fit(points[:500], values[:500])  # It loads the compiled code.
-        whole, model = timed(lambda: hpcdual.fit(points, values))
-        fixed, _ = timed(
+        whole, model = _clocked(lambda: hpcdual.fit(points, values))
+        fixed, _ = _clocked(
             lambda: hpcdual.fit(points, values, kernel=model.kernel, regularization=model.regularization)
         )
-    return {"choosing_seconds": whole - fixed, "fixed_fit_seconds": fixed, "fixed_fits": whole / fixed - 1}
+    return {f"choosing_{key}": whole[key] - fixed[key] for key in whole} | {
+        "fixed_fits": whole["seconds"] / fixed["seconds"] - 1,
+        "fixed_fits_by_cpu": whole["cpu_seconds"] / fixed["cpu_seconds"] - 1,
+    }
 
 
 def our_map(n: int) -> dict[str, float]:
@@ -153,8 +165,8 @@ def our_map(n: int) -> dict[str, float]:
 
     with warnings.catch_warnings(action="ignore"):
         hpcdual.fit(points[:5000], values[:5000]).std(targets)  # It loads the compiled code.
-        seconds, (means, deviations) = timed(work)
-    return {"seconds": seconds} | _scores(means - truth, deviations)
+        times, (means, deviations) = _clocked(work)
+    return times | _scores(means - truth, deviations)
 
 
 def gpboost_map(n: int) -> dict[str, float]:
@@ -170,8 +182,8 @@ def gpboost_map(n: int) -> dict[str, float]:
         model.fit(y=values, X=np.ones((n, 1)))
         return model.predict(gp_coords_pred=targets, X_pred=np.ones((len(targets), 1)), predict_var=True)
 
-    seconds, found = timed(work)
-    return {"seconds": seconds} | _scores(found["mu"] - truth, np.sqrt(found["var"]))
+    times, found = _clocked(work)
+    return times | _scores(found["mu"] - truth, np.sqrt(found["var"]))
 
 
 def choosing() -> None:
@@ -181,4 +193,5 @@ def choosing() -> None:
         show(f"{n:,} sites", **side(choosing_time, n))
     ours, theirs = side(our_map, 100_000), side(gpboost_map, 100_000)
     show("100,000 sites, hpcdual", **ours)
-    show("100,000 sites, GPBoost", **theirs, ratio=theirs["seconds"] / ours["seconds"])
+    show("100,000 sites, GPBoost", **theirs)
+    show("GPBoost over hpcdual", **{key: theirs[key] / ours[key] for key in ours if key != "bytes"})
