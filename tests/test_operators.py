@@ -6,7 +6,12 @@ from support import clustered, uniform
 
 import hpcdual
 from hpcdual.kernels.families import profile_of, scaled_for
+from hpcdual.kernels.profile import Profile
 from hpcdual.operators.aca import HierarchicalMatrix
+from hpcdual.operators.crosses import compression
+from hpcdual.operators.crosses.blocks import BLOCK
+from hpcdual.operators.crosses.compression import compress
+from hpcdual.operators.crosses.store import Store
 from hpcdual.operators.dense import exact_rows
 from hpcdual.operators.fmm import FastMultipole
 from hpcdual.operators.multipole import skeleton
@@ -91,6 +96,52 @@ def test_work_grows_linearly(always_fast):
     ]
     for key in ("kernel_evaluations", "translation_flops"):
         assert 8 < details[1][key] / details[0][key] < 26
+
+
+def test_aca_keeps_single_precision_only_where_the_tolerance_allows():
+    points, kernel = uniform(4000, 2), hpcdual.Matern(0.5, 0.1)
+    for tolerance, least, most in [(1e-5, 4, 5), (1e-12, 7.5, 8.5)]:
+        details = hpcdual.kernel_operator(points, kernel, method="aca", tolerance=tolerance).details
+        assert least < details["bytes"] / (details["compression_rate"] * 4000**2 / 2) < most
+
+
+def test_aca_blocks_have_nearly_the_rank_of_their_singular_values():
+    points = np.hstack([uniform(300, 3).T, uniform(500, 3).T + [[2], [0], [0]]])
+    profile, layout = Profile(0.5), np.array([(0, 300, 300, 500, 0, 0, 0)], BLOCK)
+    (chunk,) = compress(profile.code, points, layout, 1e-7)
+    block, found = profile.matrix(points[:, :300], points[:, 300:]), np.zeros((500, 800))
+    chunk.multiply(np.eye(800)[300:], found)
+    tails = np.sqrt(np.cumsum(np.linalg.svd(block, compute_uv=False)[::-1] ** 2) / 300)
+    assert np.linalg.norm(found[:, :300] - block.T) / np.sqrt(300) < 2e-7
+    assert layout["rank"][0] <= 1.05 * np.sum(tails > 1e-7)
+
+
+@pytest.mark.parametrize("budget", [0, 3e5])
+def test_aca_streams_what_exceeds_its_budget(job, tmp_path, monkeypatch, budget):
+    monkeypatch.setattr(compression, "_CHUNK", 2**15)
+    sites, profile = Sites(job.team, 10 * uniform(2500, 2).T), Profile(0.5)
+    whole = HierarchicalMatrix(job, sites, profile, 1e-6)
+    streamed = HierarchicalMatrix(job, sites, profile, 1e-6, store=Store(tmp_path / "shards", budget))
+    np.testing.assert_array_equal(streamed(sites.random(0)), whole(sites.random(0)))
+    assert 0 <= whole.details["bytes"] - streamed.details["streamed_bytes"] <= budget
+    assert whole.details["streamed_bytes"] == 0
+    assert not list((tmp_path / "shards").iterdir())
+
+
+@pytest.mark.parametrize("preconditioner", ["cholesky", "lagrange"])
+@pytest.mark.parametrize(("tolerance", "trend"), [(1e-6, "none"), (1e-3, "linear")])
+def test_a_fit_with_a_coarse_aca_meets_its_tolerance(tmp_path, preconditioner, tolerance, trend):
+    points, kernel = uniform(2500, 2), hpcdual.Matern(0.5, 0.2)
+    values = np.sin(9 * points).sum(axis=1)
+    options = {"kernel": kernel, "regularization": 0.05, "trend": trend, "preconditioner": preconditioner}
+    options |= {"operator": {"method": "aca", "tolerance": tolerance}, "rtol": 1e-10}
+    model = hpcdual.fit(points, values, memory_per_rank="100MB", shards=tmp_path, **options)
+    info, operator = model.info, model.info["operator"]
+    assert info["verified_residual"] <= 1e-10
+    assert 0 < operator["iterations"] < info["iterations"]
+    assert operator["corrections"] >= 1 and operator["streamed_bytes"] == operator["bytes"]
+    exact = hpcdual.fit(points, values, kernel=kernel, regularization=0.05, trend=trend, solver="dense")
+    np.testing.assert_allclose(model(points[:50] + 0.01), exact(points[:50] + 0.01), atol=1e-7)
 
 
 def test_aca_reports_its_compression_and_refuses_what_does_not_fit():

@@ -62,16 +62,23 @@ def check_feasible(n: int, dim: int, methods: Methods, memory: int, cores: int) 
 
 
 def make_operator(
-    system: System, methods: Methods, tolerance: float, folder: Path | None = None, products: int = PRODUCTS
+    system: System,
+    methods: Methods,
+    tolerance: float,
+    folder: Path | None = None,
+    products: int = PRODUCTS,
+    budget: float = np.inf,
 ) -> Operator:
-    """For about so many `products`."""
+    """For about so many `products`. What `aca` needs beyond a rank's `budget` is streamed from `folder`."""
     method = methods.operator.method
     if method == "dense" or system.dim > 3 or methods.solver_method == "dense":
         return Dense(system.job, system.sites, system.profile)
     if method == "aca":
         from hpcdual.operators.aca import HierarchicalMatrix
+        from hpcdual.operators.crosses.store import Store
 
-        return by_terms(HierarchicalMatrix, system.job, system.sites, system.profile, tolerance)
+        make = partial(HierarchicalMatrix, store=Store(folder, budget))
+        return by_terms(make, system.job, system.sites, system.profile, tolerance)
     if method == "samplet":
         from hpcdual.samplets.operator import SampletOperator
 

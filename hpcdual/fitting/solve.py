@@ -1,7 +1,8 @@
 """Solving (A + Λ) α + Qβ = f to a tolerance that holds for the exact kernel.
 
 The iteration runs on an approximate operator. Its residual is then compared with the exact kernel's on
-sampled rows. If the gap is too wide, the operator is tightened and the iteration goes on.
+sampled rows. If the gap is too wide, the operator is tightened, or the defect of `aca` is
+corrected, and the iteration goes on.
 
 All of it works with the kernel over its magnitude, and the preconditioner of a spline with its stand-in.
 """
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from hpcdual.fitting.methods import Preconditioner, make_preconditioner
-from hpcdual.fitting.products import Products, make_products
+from hpcdual.fitting.products import Products, make_products, make_stored_products
 from hpcdual.fitting.smoothing import rounded_up, sufficient_shift
 from hpcdual.fitting.tolerances import SOLVER_SHARE, Goal
 from hpcdual.fitting.verification import Verdict, verify
@@ -33,6 +34,7 @@ from hpcdual.system.settings import Methods
 
 _GAP_SHARE = 0.4  # Of the target: what the iteration leaves for the products' error.
 _MOST_TIGHTENINGS = 3  # Each gains at least a digit, and usually all that are missing.
+_CORRECTION_GAIN = 0.5  # While corrections of `aca` leave less of the gap, nothing is tightened.
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,13 @@ class Solver:
                 self._first_tolerance(),
             )
         job.note_resumed("iterations", self._state.iterations)
-        self._product, self._rough = make_products(
-            system, methods, tolerance, self._preconditioner, storage.shards
-        )
-        self._corrector = None
+        self._rough = self._corrector = self._defect = None
+        self._counts: dict[str, int] = {}
+        problem = system, methods, tolerance, self._preconditioner, storage.shards
+        if methods.operator.method == "aca" and methods.solver_method != "dense":
+            self._product, self._defect = make_stored_products(*problem, len(values))
+        else:
+            self._product, self._rough = make_products(*problem)
         if self._rough:
             maps = self._rough, self._product
             self._corrector = Corrector(
@@ -134,7 +139,7 @@ class Solver:
     def _save(self) -> None:
         self._state.settle()
         if self._checkpoints:
-            self._checkpoints.save(self._state, self._product.tolerance)
+            self._checkpoints.save(self._state, (self._defect or self._product).tolerance)
 
     @property
     def _is_at_limit(self) -> bool:
@@ -167,30 +172,46 @@ class Solver:
         constraint, x, right = self._constraint, self._state.x, self._goal.right
         trend, residual = np.zeros((len(x), 0)), self._state.residual
         if len(constraint.basis):
-            residual = right - (self._corrector.product(x) if self._corrector else self._product(x))
+            corrected = self._corrector or self._defect
+            residual = right - (corrected.product(x) if corrected else self._product(x))
             trend, residual = constraint.coordinates(residual), constraint.project(residual)
         return trend, verify(self._system, right - trend @ constraint.basis, x, residual)
 
     def _tighten(self, verdict: Verdict) -> None:
-        self._product.tighten(self._goal.tightening(verdict.gaps))
-        x = self._state.x
-        product = self._corrector.anchor(x) if self._corrector else self._product(x)
+        factor = self._goal.tightening(verdict.gaps)
+        self._product.tighten(factor)
+        if self._defect:
+            self._defect.tighten(factor)
+
+    def _restart(self) -> None:
+        x, corrected = self._state.x, self._corrector or self._defect
+        product = corrected.anchor(x) if corrected else self._product(x)
         self._state.restart(self._constraint.project(self._goal.right - product), self._system.team.dot)
 
     def run(self) -> Solution:
         job, goal, quasi = self._system.job, self._goal, self._methods.solver_method == "quasi"
-        for tightenings in range(_MOST_TIGHTENINGS + 1):
+        tightenings, last_gap, is_fresh = 0, np.inf, not self._state.iterations
+        while True:
             with job.stage("solve"):
                 if quasi:
                     self._quasi_interpolate()
                 else:
                     self._iterate()
+            if is_fresh and self._methods.operator.method == "aca":  # The count that the paper gives.
+                self._counts, is_fresh = {"iterations": self._state.iterations}, False
             with job.stage("verify"):
                 trend, verdict = self._verify()
             converged = bool(np.all(verdict.residuals <= goal.targets))
-            if converged or quasi or self._is_at_limit or tightenings == _MOST_TIGHTENINGS:
+            if converged or quasi or self._is_at_limit:
                 break
-            self._tighten(verdict)
+            gap = goal.relative(verdict.gaps)
+            if not (self._defect and gap < _CORRECTION_GAIN * last_gap):
+                if tightenings == _MOST_TIGHTENINGS:
+                    break
+                self._tighten(verdict)
+                tightenings += 1
+            self._restart()
+            last_gap = gap
         if quasi and not converged:
             job.warn(
                 f"the quasi-interpolant leaves a relative residual of {goal.relative(verdict.residuals):.1e}"
@@ -243,7 +264,9 @@ class Solver:
         return details
 
     def _describe(self, verdict: Verdict) -> dict[str, Any]:
-        goal, state, operator = self._goal, self._state, self._product.details
+        goal, state, operator = self._goal, self._state, self._product.details | self._counts
+        if self._defect:
+            operator["corrections"] = self._defect.corrections
         if self._rough and self._corrector:
             operator = operator | {
                 "rough": self._rough.details | {"corrections": self._corrector.corrections}

@@ -15,7 +15,7 @@ from hpcdual.system.sites import Sites
 Method = Callable[[Job, Sites, Profile, float], Operator]
 
 _ROUGHEST = 1e-2  # A term of tiny weight could do with less, but that is no cheaper.
-_TOTALS = ("kernel_evaluations", "translation_flops", "bytes", "compression_rate")
+_TOTALS = ("kernel_evaluations", "translation_flops", "bytes", "streamed_bytes", "compression_rate")
 _MAXIMA = ("order", "rank", "largest_halo", "error")
 
 

@@ -27,19 +27,16 @@ def figure6() -> None:
 
 
 def recipe() -> None:
-    """The paper's own methods on as much of the Laocoön as fits 24 GiB: aca, and cholesky."""
+    """The paper's own methods on the Laocoön, aca and cholesky, on two ranks within 20 GB."""
     methods = {
         "operator": {"method": "aca", "tolerance": 1.5e-6},  # about the paper's compression error
-        "preconditioner": {
-            "method": "cholesky",
-            "radius": 0.027,
-            "spectral_error": True,
-        },  # 200 entries a column
+        # 200 entries a column, as in the paper.
+        "preconditioner": {"method": "cholesky", "radius": 0.0217, "spectral_error": True},
         "solver": {"rtol": 5e-9},
+        "memory_per_rank": "9.5GB",
         "report": False,
     }
-    # As in the paper, CG goes far below the operator's error, so the run ends as not converged.
-    run = command_line(Problem("laocoon", laocoon_table(450_000)).config() | methods, status=3)
+    run = command_line(Problem("laocoon", laocoon_table()).config() | methods, ranks=2)
     operator, factor = run["operator"], run["preconditioner"]
     show(
         f"N = {run['n_sites']:,}",
@@ -49,12 +46,19 @@ def recipe() -> None:
         residual=run["residual"],
         verified_residual=run["verified_residual"],
     )
-    show("aca", **{key: operator[key] for key in ("compression_rate", "error", "bytes")})
+    show(
+        "aca",
+        **{
+            key: operator[key]
+            for key in ("compression_rate", "error", "bytes", "streamed_bytes", "iterations")
+        },
+    )
     show(
         "cholesky",
         entries_a_column=run["preconditioner_nonzeros"] / run["n_sites"],
         **{key: factor[key] for key in ("compression_rate", "spectral_error")},
     )
+    show("stages, seconds", **{stage: record["seconds"] for stage, record in run["stages"].items()})
 
 
 def quality() -> None:

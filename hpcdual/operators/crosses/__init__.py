@@ -1,0 +1,1 @@
+"""The blocks of the `aca` operator: their approximation, recompression and storage."""
