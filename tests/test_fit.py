@@ -75,7 +75,8 @@ def test_a_coarse_operator_is_tightened_until_the_tolerance_holds(always_fast, m
 @pytest.mark.parametrize("first_tolerance", [None, 1e-8], ids=["accurate", "too coarse"])
 def test_steps_on_a_rough_operator_give_the_exact_fit(always_fast, monkeypatch, first_tolerance):
     monkeypatch.setattr(products, "_ROUGH_FROM", 0)
-    monkeypatch.setitem(products._ROUGHER, 2, 10)
+    monkeypatch.setattr(products, "_ROUGHER", 10)
+    monkeypatch.setitem(products._ROUGH_ERROR, 2, products._ROUGH_ERROR[3])
     if first_tolerance:
         monkeypatch.setattr(solve.Solver, "_first_tolerance", lambda *_: first_tolerance)
     points, targets, kernel = uniform(3000, 2), uniform(40, 2, 1), hpcdual.Matern(0.5, 0.2)

@@ -68,8 +68,13 @@ def make_operator(
     folder: Path | None = None,
     products: int = PRODUCTS,
     budget: float = np.inf,
+    *,
+    mixed: bool = False,
 ) -> Operator:
-    """For about so many `products`. What `aca` needs beyond a rank's `budget` is streamed from `folder`."""
+    """For about so many `products`. What `aca` needs beyond a rank's `budget` is streamed from `folder`.
+
+    With `mixed`, `fmm` may round to single precision within the tolerance.
+    """
     method = methods.operator.method
     if method == "dense" or system.dim > 3 or methods.solver_method == "dense":
         return Dense(system.job, system.sites, system.profile)
@@ -84,7 +89,11 @@ def make_operator(
 
         return SampletOperator(system, methods.samplets, tolerance, folder)
     return by_terms(
-        partial(FastMultipole, products=products), system.job, system.sites, system.profile, tolerance
+        partial(FastMultipole, products=products, mixed=mixed),
+        system.job,
+        system.sites,
+        system.profile,
+        tolerance,
     )
 
 
@@ -103,4 +112,4 @@ def make_preconditioner(
     if methods.preconditioner.method == "none":
         return _Identity()
     budget = shard_budget(system.job, system.n, system.dim, columns)
-    return Factor(system, methods.preconditioner, folder, budget)
+    return Factor(system, methods.preconditioner, folder, budget, mixed=True)

@@ -16,13 +16,15 @@ from hpcdual.system.settings import Methods, OperatorSettings
 
 _TIGHTEST = 1e-14  # Of the kernel's size.
 _ROUGH_FROM = 20_000  # Sites.
-_ROUGH_ERROR = 4e-3  # Of the system's small eigenvalues: about what one correction leaves of the residual.
-# The ratio of the tolerances from which a second operator pays. In fewer dimensions digits are cheap, and
-# the iterations that corrections add would eat the saving.
-_ROUGHER = {3: 30.0}
+# By dimension, and of the system's small eigenvalues: about what one correction leaves of the residual.
+# In the plane digits are cheap, and the saving is that of single precision, which needs a tolerance that
+# leaves room for its rounding.
+_ROUGH_ERROR = {2: 3e-4, 3: 4e-3}
+_LEAST_ROUGH = {2: 5e-6, 3: 0.0}
+_ROUGHER = 30.0  # The ratio of the tolerances from which a second operator pays.
 # The error of a product is smooth, where a spline's eigenvalues are by far the largest. So a spline bears a
 # rougher operator, and the accurate one is needed only once or twice.
-_SPLINE_ROUGH_ERROR = 0.03
+_SPLINE_ROUGH_ERROR = {3: 0.03}
 _SPLINE_CORRECTIONS = 2
 # Of the small eigenvalues, for `aca` in 3D. One correction then gains four digits, which cost it more memory
 # than the first six.
@@ -55,9 +57,10 @@ class Products:
         folder: Path | None,
         products: int = PRODUCTS,
         budget: float = np.inf,
+        mixed: bool = False,
     ) -> None:
         self._system, self._methods, self.jitter, self._folder = system, methods, jitter, folder
-        self._products, self._budget = products, budget
+        self._products, self._budget, self._mixed = products, budget, mixed
         self._build(tolerance)
 
     def _build(self, tolerance: float) -> None:
@@ -65,7 +68,13 @@ class Products:
         with self._system.job.stage("operator"):
             tolerance = self._methods.operator.tolerance or self.tolerance
             self._operator = make_operator(
-                self._system, self._methods, tolerance, self._folder, self._products, self._budget
+                self._system,
+                self._methods,
+                tolerance,
+                self._folder,
+                self._products,
+                self._budget,
+                mixed=self._mixed,
             )
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -168,16 +177,17 @@ def make_products(
     The paper's preconditioners keep plain CG, whose iterations it counts.
     """
     is_spline = least_degree(system.kernel) >= 0
-    rough = _rounded((_SPLINE_ROUGH_ERROR if is_spline else _ROUGH_ERROR) / preconditioner.mean_diagonal)
+    error = (_SPLINE_ROUGH_ERROR if is_spline else _ROUGH_ERROR).get(system.dim, 0.0)
+    rough = _rounded(error / preconditioner.mean_diagonal)
     pays = (
         (methods.solver_method, methods.preconditioner.method) == ("cg", "multiscale")
         and (methods.operator.method, methods.operator.tolerance) == ("fmm", None)
         and system.n >= _ROUGH_FROM
-        and rough >= _ROUGHER.get(system.dim, np.inf) * _attainable(system, tolerance)
+        and rough >= max(_ROUGHER * _attainable(system, tolerance), _LEAST_ROUGH.get(system.dim, 0.0))
     )
     jitter, tolerance = _jitter_and_tolerance(system, preconditioner, tolerance)
     make = partial(Products, system, methods, jitter=jitter)
     accurate = make(
         tolerance, folder=folder, products=_SPLINE_CORRECTIONS if pays and is_spline else PRODUCTS
     )
-    return accurate, make(rough, folder=None) if pays else None
+    return accurate, make(rough, folder=None, mixed=True) if pays else None

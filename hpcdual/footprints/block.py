@@ -7,6 +7,7 @@ import numpy as np
 from hpcdual.native.jit import jit, jit_sums
 
 GRAM, FORWARD, TRANSPOSE = range(3)
+_ROUNDING = 0.01  # What single precision may add to the eigenvalues of the preconditioned matrix.
 _STRIP_ENTRIES = 2**21  # Of GGᵀ, which are summed as a dense matrix of 16 MB at most.
 
 
@@ -43,7 +44,17 @@ class Block(NamedTuple):
 
     @property
     def diagonal(self) -> np.ndarray:
-        return self.values[self.offsets[1:] - 1]
+        return self.values[self.offsets[1:] - 1].astype(float)
+
+    def compacted(self, magnitude: float) -> "Block":
+        """In half the bytes, if the rows are few and rounding is harmless. `magnitude` is N · K(x, x).
+
+        For a smooth f, rounding adds about ε² ‖c‖² K(x, x) to each of the N terms (cᵀf)² of ‖f‖²_K = 1.
+        """
+        mean_square = np.dot(self.values, self.values) / (len(self.offsets) - 1)
+        if len(self.rows) > 2**16 or np.finfo(np.float32).eps ** 2 * mean_square * magnitude > _ROUNDING:
+            return self
+        return self._replace(indices=self.indices.astype(np.uint16), values=self.values.astype(np.float32))
 
     def apply(self, mode: int, x: np.ndarray) -> np.ndarray:
         """CCᵀx, Cx or Cᵀx for this block's columns, with x and the result (c, rows)."""
@@ -65,19 +76,13 @@ class Block(NamedTuple):
         return terms
 
 
-def number_rows(members: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct members in ascending order, and each member's place among them.
-
-    `numbers` is scratch space that covers all members. It must be zero, and is left so.
-    """
-    distinct, indices = (
-        np.empty(min(len(members), len(numbers)) + 1, np.int64),
-        np.empty(len(members), np.uint32),
-    )
+def number_rows(members: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct members, which lie below n, in ascending order; and each member's place among them."""
+    numbers, distinct = np.zeros(n, np.uint32), np.empty(min(len(members), n) + 1, np.int64)
     rows = np.sort(distinct[: _distinct(members, numbers, distinct)])
     numbers[rows] = np.arange(len(rows))
-    np.take(numbers, members, out=indices, mode="clip")
-    numbers[rows] = 0
+    indices = np.empty(len(members), np.uint32)
+    _look_up(numbers, members, indices)
     return rows, indices
 
 
@@ -85,10 +90,17 @@ def number_rows(members: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, n
 def _distinct(members: np.ndarray, seen: np.ndarray, out: np.ndarray) -> int:
     count = 0
     for member in members:
-        out[count] = member
-        count += seen[member] == 0
-        seen[member] = 1
+        if not seen[member]:
+            out[count], seen[member] = member, 1
+            count += 1
     return count
+
+
+@jit
+def _look_up(table: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+    """`np.take` would first widen the places."""
+    for j in range(np.uint64(len(places))):
+        out[j] = table[places[j]]
 
 
 @jit
@@ -103,7 +115,7 @@ def _add_gram(
             row = indices[i] - first - top
             if 0 <= row < len(strip):
                 for j in range(np.uint64(start), np.uint64(stop)):
-                    strip[np.uint64(row), np.uint64(indices[j] - first)] += values[i] * values[j]
+                    strip[np.uint64(row), np.uint64(indices[j] - first)] += np.float64(values[i]) * values[j]
 
 
 @jit_sums

@@ -21,14 +21,15 @@ from hpcdual.system.halos import Patch
 
 _LANCZOS_FROM = 24  # Sites in a footprint, from which the shared union beats LAPACK on each.
 _SHARED_FROM = 320
+_ROUNDING = 2e-3  # Of a column in vector lanes. Cutting it off at its footprint changes it far more.
 
 
 def solve_footprints(
-    profile: AnyProfile, rule: Rule, footprints: Footprints, features: np.ndarray
+    profile: AnyProfile, rule: Rule, footprints: Footprints, features: np.ndarray, rounding: float = 0.0
 ) -> tuple[np.ndarray, Jitter]:
     """The columns' entries, and the jitter that they needed.
 
-    Similar `features` mean similar footprints.
+    Similar `features` mean similar footprints. `rounding` is the tolerance for the small ones.
     """
     sizes, values = np.diff(footprints.offsets), np.empty(len(footprints.members))
     large = sizes >= (_LANCZOS_FROM if rule.method == "sqrt" else _SHARED_FROM)
@@ -40,7 +41,9 @@ def solve_footprints(
     for group in groups(features, np.flatnonzero(large), min(typical // 5, 400)):
         if not shared_newton_columns(profile, footprints, features, group, values, tolerance=rule.tolerance):
             single.append(group)
-    jitter = newton_columns(profile, footprints, np.concatenate(single), values, lapack=rule.lapack)
+    jitter = newton_columns(
+        profile, footprints, np.concatenate(single), values, lapack=rule.lapack, tolerance=rounding
+    )
     return newton_to_lagrange(values, footprints.offsets) if rule.method == "lagrange" else values, jitter
 
 
@@ -63,7 +66,7 @@ class BlockSolver:
             self._shift = np.append(shift, np.broadcast_to(landmarks.shift, len(landmarks.numbers)))
             self._rows = np.append(patch.positions, layout.bounds[-1] + landmarks.numbers)
 
-    def solve(self, number: int) -> Block:
+    def solve(self, number: int, *, mixed: bool) -> Block:
         layout, patch, rule = self._layout, self._patch, self._layout.rule
         own = np.arange(*np.searchsorted(patch.positions, layout.bounds[number : number + 2]))
         queries, order = patch.points[:, own], patch.elimination_order[own]
@@ -71,13 +74,14 @@ class BlockSolver:
         near = self._finder.search(queries, count=rule.count, radius=rule.radius, before=before)
         extra = self._landmarks.nearest(queries) + len(patch.keys) if self._landmarks else None
         offsets, members = assemble(own, near, extra)
-        rows, indices = number_rows(members, np.zeros(len(self._shift), np.uint32))
+        rows, indices = number_rows(members, len(self._shift))
         footprints = Footprints(np.take(self._points, rows, axis=1), self._shift[rows], offsets, indices)
         features = queries
         if rule.triangular and not rule.neighbors:  # A later site has more of the same ball before it.
             features = np.vstack([queries, order * (rule.radius / layout.bounds[-1])])
-        values, jitter = solve_footprints(self._profile, rule, footprints, features)
-        return Block(
+        rounding = _ROUNDING if mixed and not rule.lapack else 0.0
+        values, jitter = solve_footprints(self._profile, rule, footprints, features, rounding)
+        block = Block(
             self._rows[rows],
             offsets,
             indices,
@@ -85,3 +89,4 @@ class BlockSolver:
             np.array([jitter.matrices]),
             np.array([jitter.largest]),
         )
+        return block.compacted(layout.bounds[-1] * self._profile.total_weight) if rounding else block

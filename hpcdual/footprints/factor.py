@@ -21,6 +21,7 @@ from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
 
 BYTES_PER_ENTRY = 12
+_MIXED_FROM = 20_000  # Sites. Fewer do not repay compiling the loops in both precisions.
 _HELP_FROM = 8  # Blocks in a share. Fewer do not repay a larger halo.
 
 
@@ -53,6 +54,7 @@ class Factor:
     """x ↦ CCᵀx ≈ (A + Λ)⁻¹x, or Bx for the localized Lagrange basis. Collective.
 
     Intact shards of this problem in `folder` are reused. A rank keeps `budget` bytes of them in memory.
+    With `mixed` precision, columns are solved and stored in single wherever that does CG no harm.
     """
 
     def __init__(
@@ -61,8 +63,11 @@ class Factor:
         settings: PreconditionerSettings,
         folder: Path | None = None,
         budget: float = np.inf,
+        *,
+        mixed: bool = False,
     ) -> None:
         self._system, job, team = system, system.job, system.team
+        self._mixed = mixed and system.n >= _MIXED_FROM
         plan = _plan(system, settings, folder)
         layout = self.layout = plan.layout
         self._landmarks = layout.landmarks.count if layout.landmarks else 0
@@ -103,7 +108,7 @@ class Factor:
         def solve(number: int) -> Block:
             assert solver is not None
             job.stop_if_requested()
-            self._shards.store(number, block := solver.solve(number))
+            self._shards.store(number, block := solver.solve(number, mixed=self._mixed))
             return block
 
         with team.together(), partner.working():
@@ -211,7 +216,7 @@ class Factor:
         blocks = [b for part in system.team.all_gather([self._shards[n] for n in self._held]) for b in part]
         offsets = np.cumsum(np.concatenate([[0], *(np.diff(block.offsets) for block in blocks)]))
         rows = np.concatenate([block.rows[block.indices] for block in blocks])
-        values = np.concatenate([block.values for block in blocks])
+        values = np.concatenate([block.values for block in blocks], dtype=float)
         matrix = csc_array((values, rows, offsets), shape=(system.n + self._landmarks, system.n))
         position = np.argsort(whole(system.team, system.sites.rows))
         return matrix[position][:, position].sorted_indices()

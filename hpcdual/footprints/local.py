@@ -14,6 +14,9 @@ from hpcdual.native.lapack import UPPER, at, dpotf2, dpotrf
 from hpcdual.native.simd import LANES, WIDE, load, splat, store
 
 SMALLEST_PIVOT = 1e-14  # Of K(x, x). Below it, a squared pivot is rounding noise.
+_SINGLE_ROUNDING = 1.2e-7  # A unit in the last place, as the kernel values are no better.
+_SINGLE_PIVOT = 100  # Times that. With smaller pivots, ‖c‖ itself would be wrong.
+_SAMPLED = 48  # Columns: three registers.
 _UNBLOCKED_UP_TO = 128  # Sites. Blocking pays only beyond.
 
 
@@ -88,19 +91,50 @@ def _assemble(
         offsets[i + 1] = size
 
 
+def _in_single_precision(
+    profile: AnyProfile, footprints: Footprints, columns: np.ndarray, out: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Returns the columns that are left. If most of a sample are, the others are not tried.
+
+    A rounding ε K(x, x) of the entries changes cᵀ(A + Λ)c = 1 by about ε K(x, x) ‖c‖².
+    """
+    rounding = _SINGLE_ROUNDING * profile.total_weight
+
+    def left_of(some: np.ndarray) -> np.ndarray:
+        squares = solve_side_by_side(
+            profile.codes, _SINGLE_PIVOT * rounding, footprints, some, out, np.float32
+        )
+        return some[~(rounding * squares <= tolerance)]
+
+    sample = columns[:: max(len(columns) // _SAMPLED, 1)]
+    return columns if len(left_of(sample)) > len(sample) / 2 else left_of(columns)
+
+
 def newton_columns(
-    profile: AnyProfile, footprints: Footprints, columns: np.ndarray, out: np.ndarray, *, lapack: bool = False
+    profile: AnyProfile,
+    footprints: Footprints,
+    columns: np.ndarray,
+    out: np.ndarray,
+    *,
+    lapack: bool = False,
+    tolerance: float = 0.0,
 ) -> Jitter:
     """Write c with Lᵀc = e_last, for A + Λ = LLᵀ on each footprint, to its entries of `out`.
 
-    Small footprints are solved side by side. LAPACK takes the large and the singular ones, or all.
+    Small footprints are solved side by side, in single precision where a `tolerance` for cᵀ(A + Λ)c allows.
+    LAPACK takes the large and the singular ones, or all.
     """
     dim, at_zero = len(footprints.points), profile.total_weight
     scaled = [term.scaled(footprints.points) for term in profile.terms]
     points = np.ascontiguousarray(scaled[0] if len(scaled) == 1 else np.vstack(scaled))
     footprints = footprints._replace(points=points)
-    if not lapack:
-        columns = solve_side_by_side(profile.codes, SMALLEST_PIVOT * at_zero, footprints, columns, out)
+    if tolerance and not lapack:
+        columns = _in_single_precision(profile, footprints, columns, out, tolerance)
+    if len(columns) and not lapack:
+        squares = solve_side_by_side(
+            profile.codes, SMALLEST_PIVOT * at_zero, footprints, columns, out, np.float64
+        )
+        columns = columns[~np.isfinite(squares)]
     if not len(columns):
         return Jitter(0, 0.0)
     size = int(np.diff(footprints.offsets)[columns].max()) + LANES

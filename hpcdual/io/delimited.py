@@ -113,6 +113,18 @@ def _in_even_runs(team: Team, parts: list[_Part], choice: _Choice) -> _Part:
     return _Part(numbers, lines, texts)
 
 
+def _as_doubles(column: Any) -> np.ndarray:
+    """An Arrow column, with NaN for its nulls. Its own `to_numpy` takes 0.3 s to import pandas."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if not len(array):
+        return np.empty(0)
+    (validity, data), own = array.buffers(), slice(array.offset, array.offset + len(array))
+    values = np.frombuffer(data, np.float64, own.stop)[own]
+    if not array.null_count:
+        return values
+    return np.where(np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[own], values, np.nan)
+
+
 class DelimitedTable(Table):
     """Its rows are numbered as the lines of the file, from 1."""
 
@@ -279,7 +291,7 @@ class DelimitedTable(Table):
         numbers = np.empty((len(lines), len(choice.numbers)))
         for place, k in enumerate(choice.numbers):
             if k not in spelled:
-                numbers[:, place] = table[str(k)].to_numpy()
+                numbers[:, place] = _as_doubles(table[str(k)])
                 continue
             try:
                 numbers[:, place] = self._cells[k].read_all(cells[k], lines, decimal)

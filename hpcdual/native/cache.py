@@ -27,7 +27,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from hpcdual import __version__
 
 _PACKAGE = Path(__file__).parent.parent
-_CALLEES = ("native/jit.py", "native/simd.py", "native/lapack.py", "kernels/loops.py")
+_CALLEES = ("native/jit.py", "native/simd.py", "native/lapack.py", "kernels/loops.py", "geometry/nearest.py")
 
 compile_listeners: list[Callable[[], None]] = []
 
@@ -84,8 +84,10 @@ class _Files(NullCache):
         return cache_root() / __version__ / folder / f"{function.__name__}-{variant}.pickle"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """None if the file is missing or cut short."""
-        context.refresh()
+        """None if the file is missing or cut short.
+
+        Code without Numba's runtime needs none of the tables that `context.refresh` takes 0.2 s to load.
+        """
         try:
             parts = pickle.loads(self.path(signature).read_bytes())
         except (OSError, EOFError, pickle.UnpicklingError):

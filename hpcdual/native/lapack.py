@@ -30,6 +30,7 @@ def at(typing: Any, array: Any, index: Any) -> Any:
 def _routine(library: str, name: str) -> Any:
     symbol = f"hpcdual_{name}"
     llvmlite.binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    real = types.float32 if name.startswith("s") else types.float64
 
     @intrinsic
     def routine(typing: Any, *kinds: Any) -> Any:
@@ -37,7 +38,7 @@ def _routine(library: str, name: str) -> Any:
             pointers = []
             for kind, value in zip(kinds, cgutils.unpack_tuple(builder, arguments[0]), strict=True):
                 if kind != types.voidptr:  # A letter is the first byte of a little-endian integer.
-                    fortran = types.int32 if isinstance(kind, types.Integer) else kind
+                    fortran = types.int32 if isinstance(kind, types.Integer) else real
                     value = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, fortran))
                 pointers.append(builder.bitcast(value, _BYTES))
             function = ir.FunctionType(ir.VoidType(), [_BYTES] * len(pointers))
@@ -49,5 +50,6 @@ def _routine(library: str, name: str) -> Any:
     return routine
 
 
-dgemm, dtrsm, dsyrk = (_routine("blas", name) for name in ("dgemm", "dtrsm", "dsyrk"))
+sgemm, dgemm, dtrsm, dsyrk = (_routine("blas", name) for name in ("sgemm", "dgemm", "dtrsm", "dsyrk"))
 dpotrf, dpotf2 = (_routine("lapack", name) for name in ("dpotrf", "dpotf2"))
+dgemv, dsymv, sgemv, ssymv = (_routine("blas", name) for name in ("dgemv", "dsymv", "sgemv", "ssymv"))

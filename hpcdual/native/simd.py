@@ -1,8 +1,11 @@
-"""Vectors of doubles as a Numba type.
+"""Vectors as a Numba type.
 
 LLVM's own vectoriser leaves half of an AVX-512 register idle and cannot vectorise a table look-up.
 Explicit vectors fix both, and LLVM splits them to fit any other processor. They support `+ - * /`, also
 with scalars, and products fuse with sums. Indices count elements of a C-contiguous array, unchecked.
+
+A vector has the type of the array that it was loaded from, and in single precision twice the lanes. So
+one loop serves both precisions, if it steps by `lanes_of` its array.
 """
 
 import operator
@@ -14,24 +17,39 @@ from numba.core import cgutils, types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 8
+LANES = 8  # Doubles, like the next two.
 WIDE = 32  # Four registers at once hide the latency of a long chain of operations.
-# Doubles in one register of the processor that is compiled for, for loops that need all the registers.
-REGISTER = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
+_HAS_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
+# One register of the processor that is compiled for, for loops that need all the registers.
+REGISTER = 8 if _HAS_AVX512 else 4
 
-_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_DOUBLE, _SINGLE, _INT32, _INT64 = ir.DoubleType(), ir.FloatType(), ir.IntType(32), ir.IntType(64)
+_ELEMENTS = {types.float64: _DOUBLE, types.float32: _SINGLE, types.int64: _INT64}
 
 
 class _Vector(types.Type):
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        super().__init__(f"hpcdual.f64x{lanes}")
+    def __init__(self, lanes: int, dtype: Any = types.float64) -> None:
+        self.lanes, self.dtype = lanes, dtype
+        super().__init__(f"hpcdual.{dtype}x{lanes}")
+
+    @classmethod
+    def as_long_as(cls, doubles: int, dtype: Any) -> "_Vector":
+        return cls(doubles * 64 // dtype.bitwidth, dtype)
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(_ELEMENTS[self.dtype], self.lanes)
+
+    @property
+    def suffix(self) -> str:
+        """Of LLVM's intrinsics for it."""
+        return f"v{self.lanes}f{self.dtype.bitwidth}"
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(_DOUBLE, vector.lanes))
+        super().__init__(manager, vector, vector.llvm)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
@@ -39,18 +57,23 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
 
 
-def _broadcast(builder: Any, value: Any, lanes: int) -> Any:
-    if isinstance(value.type, ir.VectorType):
+def _broadcast(builder: Any, value: Any, vector: _Vector) -> Any:
+    """A vector or a scalar as such a vector, rounded or widened if need be."""
+    if not isinstance(value.type, ir.VectorType):
+        one = builder.insert_element(
+            ir.Constant(ir.VectorType(value.type, vector.lanes), None), value, _INT32(0)
+        )
+        value = _shuffle(builder, one, one, [0] * vector.lanes)
+    if value.type == vector.llvm:
         return value
-    one = builder.insert_element(ir.Constant(ir.VectorType(value.type, lanes), None), value, _INT32(0))
-    return _shuffle(builder, one, one, [0] * lanes)
+    return (builder.fptrunc if vector.dtype == types.float32 else builder.fpext)(value, vector.llvm)
 
 
-def _by_register(builder: Any, function: Callable[..., Any], *vectors: Any) -> Any:
-    """Apply `function` to each group of eight lanes, and join the results."""
+def _by_register(builder: Any, function: Callable[..., Any], x: Any, lanes: int = LANES) -> Any:
+    """Apply `function` to each group of so many lanes, and join the results."""
     parts = [
-        function(*(_shuffle(builder, v, v, range(start, start + LANES)) for v in vectors))
-        for start in range(0, vectors[0].type.count, LANES)
+        function(_shuffle(builder, x, x, range(start, start + lanes)))
+        for start in range(0, x.type.count, lanes)
     ]
     while len(parts) > 1:
         pairs = zip(parts[::2], parts[1::2], strict=True)
@@ -63,9 +86,9 @@ def _call(builder: Any, name: str, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: int) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: _Vector) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), ir.VectorType(_DOUBLE, lanes).as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), vector.llvm.as_pointer())
 
 
 def _arithmetic(operations: tuple[Any, ...], instruction: str) -> None:
@@ -77,12 +100,12 @@ def _arithmetic(operations: tuple[Any, ...], instruction: str) -> None:
         return result
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        left, right = (_broadcast(builder, value, signature.return_type.lanes) for value in arguments)
+        left, right = (_broadcast(builder, value, signature.return_type) for value in arguments)
         return getattr(builder, instruction)(left, right, flags=("contract",))
 
     for operation in operations:
         type_callable(operation)(typer)
-        for kinds in ((_Vector, _Vector), (_Vector, types.float64), (types.float64, _Vector)):
+        for kinds in ((_Vector, _Vector), (_Vector, types.Float), (types.Float, _Vector)):
             lower_builtin(operation, *kinds)(lower)
 
 
@@ -92,37 +115,114 @@ _arithmetic((operator.mul, operator.imul), "fmul")
 _arithmetic((operator.truediv,), "fdiv")
 
 
-def _loader(lanes: int) -> Any:
+def _loader(length: int, kind: Callable[[int, Any], _Vector] = _Vector.as_long_as) -> Any:
     @intrinsic
     def load_lanes(typing: Any, array: Any, index: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_address(context, builder, array, arguments[0], arguments[1], lanes), align=8)
+        vector = kind(length, array.dtype)
 
-        return _Vector(lanes)(array, types.intp), build
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(
+                _address(context, builder, array, arguments[0], arguments[1], vector), align=4
+            )
+
+        return vector(array, types.intp), build
 
     return load_lanes
 
 
 load, load_wide, load_register = _loader(LANES), _loader(WIDE), _loader(REGISTER)
+load_eight = _loader(LANES, _Vector)  # In either precision.
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """In the array's precision."""
+    stored = _Vector(vector.lanes, array.dtype)
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, arguments[0], arguments[1], vector.lanes)
-        builder.store(arguments[2], address, align=8)
+        address = _address(context, builder, array, arguments[0], arguments[1], stored)
+        builder.store(_broadcast(builder, arguments[2], stored), address, align=4)
 
     return types.none(array, types.intp, vector), build
 
 
 @intrinsic
-def splat(typing: Any, value: Any) -> Any:
-    """Eight copies of a scalar."""
+def lanes_of(typing: Any, holder: Any, doubles: Any) -> Any:
+    """How many entries of an array or a vector take the room of so many doubles."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _broadcast(builder, arguments[0], LANES)
+        return builder.mul(arguments[1], _INT64(64 // holder.dtype.bitwidth))
+
+    return types.intp(holder, types.intp), build
+
+
+@intrinsic
+def is_single(typing: Any, holder: Any) -> Any:
+    """Of an array or a vector. It is a constant, so a branch on it costs nothing."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.IntType(1)(holder.dtype == types.float32)
+
+    return types.boolean(holder), build
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """Eight copies of a double."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _broadcast(builder, arguments[0], _Vector(LANES))
 
     return _Vector(LANES)(types.float64), build
+
+
+@intrinsic
+def zeros_for(typing: Any, array: Any) -> Any:
+    """A vector like those that `load` gives."""
+    vector = _Vector.as_long_as(LANES, array.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(vector.llvm, None)
+
+    return vector(array), build
+
+
+@intrinsic
+def as_doubles(typing: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _broadcast(builder, arguments[0], signature.return_type)
+
+    return _Vector(vector.lanes)(vector), build
+
+
+@intrinsic
+def at_most(typing: Any, vector: Any, limit: Any) -> Any:
+    """Bit j tells whether lane j is at most the limit."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        compare = builder.icmp_signed if vector.dtype == types.int64 else builder.fcmp_ordered
+        truths = compare("<=", arguments[0], _broadcast(builder, arguments[1], vector))
+        return builder.zext(builder.bitcast(truths, ir.IntType(vector.lanes)), _INT64)
+
+    return types.int64(vector, vector.dtype), build
+
+
+@intrinsic
+def count_bits(typing: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """Its number."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), build
 
 
 @intrinsic
@@ -136,7 +236,7 @@ def total(typing: Any, vector: Any) -> Any:
             value = builder.fadd(low, high)
         return builder.extract_element(value, _INT32(0))
 
-    return types.float64(vector), build
+    return vector.dtype(vector), build
 
 
 @intrinsic
@@ -144,7 +244,7 @@ def clamp(typing: Any, vector: Any, low: Any, high: Any) -> Any:
     """Each lane moved into [low, high]. NaN becomes `low`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, low, high = (_broadcast(builder, argument, vector.lanes) for argument in arguments)
+        value, low, high = (_broadcast(builder, argument, vector) for argument in arguments)
         value = builder.select(builder.fcmp_ordered(">", value, low), value, low)
         return builder.select(builder.fcmp_ordered("<", value, high), value, high)
 
@@ -155,53 +255,71 @@ def clamp(typing: Any, vector: Any, low: Any, high: Any) -> Any:
 def root(typing: Any, vector: Any) -> Any:
     """The square root of positive, normal numbers.
 
-    With AVX-512, two Newton steps from the reciprocal estimate are faster than the divider.
+    With AVX-512, Newton steps from the reciprocal estimate are faster than the divider. It has 14 bits.
     """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        x = arguments[0]
-        if "+avx512f" not in context.codegen().magic_tuple()[2]:
-            return _call(builder, f"llvm.sqrt.v{vector.lanes}f64", x)
+        x, single = arguments[0], vector.dtype == types.float32
+        if not _HAS_AVX512:
+            return _call(builder, f"llvm.sqrt.{vector.suffix}", x)
 
         def fma(*operands: Any) -> Any:
-            return _call(builder, f"llvm.fma.v{vector.lanes}f64", *operands)
+            return _call(builder, f"llvm.fma.{vector.suffix}", *operands)
 
-        name, every_lane = "llvm.x86.avx512.rsqrt14.pd.512", ir.IntType(8)(-1)
-        estimate = _by_register(builder, lambda part: _call(builder, name, part, part, every_lane), x)
-        half = _broadcast(builder, _DOUBLE(0.5), vector.lanes)
+        lanes, name = 2 * LANES if single else LANES, f"llvm.x86.avx512.rsqrt14.p{'s' if single else 'd'}.512"
+        every_lane = ir.IntType(lanes)(-1)
+        estimate = _by_register(builder, lambda part: _call(builder, name, part, part, every_lane), x, lanes)
+        half = _broadcast(builder, _DOUBLE(0.5), vector)
         value, slope = builder.fmul(x, estimate), builder.fmul(half, estimate)
-        defect = fma(builder.fneg(value), slope, half)
-        value, slope = fma(value, defect, value), fma(slope, defect, slope)
+        if not single:
+            defect = fma(builder.fneg(value), slope, half)
+            value, slope = fma(value, defect, value), fma(slope, defect, slope)
         return fma(fma(builder.fneg(value), value, x), slope, value)
 
     return vector(vector), build
 
 
+def _bits(builder: Any, value: Any, vector: _Vector) -> Any:
+    """Of a vector, or of a scalar in each lane."""
+    integers = ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
+    return builder.bitcast(_broadcast(builder, value, vector), integers)
+
+
+def _fraction_bits(vector: _Vector) -> int:
+    return 23 if vector.dtype == types.float32 else 52
+
+
 @intrinsic
-def shift_exponent(typing: Any, vector: Any, rounded: Any) -> Any:
-    """vector · 2ⁿ, where `rounded` is n + 1.5 · 2⁵² and so holds n in its lowest bits."""
+def rounder_for(typing: Any, vector: Any) -> Any:
+    """1.5 · 2ᵖ, for p bits of fraction. A sum with it is a whole number, which its lowest bits hold."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, power = (builder.bitcast(a, ir.VectorType(_INT64, vector.lanes)) for a in arguments)
-        shifted = builder.shl(power, _broadcast(builder, _INT64(52), vector.lanes))
-        return builder.bitcast(builder.add(value, shifted), arguments[0].type)
+        return _DOUBLE(1.5 * 2.0 ** _fraction_bits(vector))
+
+    return types.float64(vector), build
+
+
+@intrinsic
+def shift_exponent(typing: Any, vector: Any, rounded: Any) -> Any:
+    """vector · 2ⁿ, where `rounded` is n plus the rounder."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, power = (_bits(builder, argument, vector) for argument in arguments)
+        shifted = builder.shl(power, ir.Constant(power.type, _fraction_bits(vector)))
+        return builder.bitcast(builder.add(value, shifted), vector.llvm)
 
     return vector(vector, vector), build
 
 
 @intrinsic
 def nearest_exponent(typing: Any, vector: Any) -> Any:
-    """n + 1.5 · 2⁵², for the n with √½ ≤ vector / 2ⁿ < √2. The lanes must be positive, normal numbers."""
+    """n plus the rounder, for the n with √½ ≤ vector / 2ⁿ < √2. The lanes must be positive and normal."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def bits(value: Any) -> Any:
-            return builder.bitcast(
-                _broadcast(builder, value, vector.lanes), ir.VectorType(_INT64, vector.lanes)
-            )
-
-        above = builder.sub(bits(arguments[0]), bits(_DOUBLE(0.5**0.5)))
-        exponent = builder.ashr(above, _broadcast(builder, _INT64(52), vector.lanes))
-        return builder.bitcast(builder.add(exponent, bits(_DOUBLE(1.5 * 2.0**52))), arguments[0].type)
+        above = builder.sub(_bits(builder, arguments[0], vector), _bits(builder, _DOUBLE(0.5**0.5), vector))
+        exponent = builder.ashr(above, ir.Constant(above.type, _fraction_bits(vector)))
+        rounder = _bits(builder, _DOUBLE(1.5 * 2.0 ** _fraction_bits(vector)), vector)
+        return builder.bitcast(builder.add(exponent, rounder), vector.llvm)
 
     return vector(vector), build
 
@@ -218,8 +336,21 @@ def _four_columns(builder: Any, rows: list[Any], first: int) -> list[Any]:
 
 
 @intrinsic
+def transposed_eight(typing: Any, array: Any, index: Any, pitch: Any) -> Any:
+    """The columns of the 8 × 8 doubles from `index` on, whose rows lie `pitch` apart."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        rows = [builder.gep(first, [builder.mul(arguments[2], _INT64(row))]) for row in range(LANES)]
+        columns = _four_columns(builder, rows, 0) + _four_columns(builder, rows, 4)
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(_Vector(LANES), LANES)(array, types.intp, types.intp), build
+
+
+@intrinsic
 def piecewise(typing: Any, table: Any, first_piece: Any, vector: Any) -> Any:
-    """A polynomial of degree 7 on each sixteenth of an octave.
+    """Of doubles: a polynomial of degree 7 on each sixteenth of an octave.
 
     The leading 16 bits of x number its piece; row `piece - first_piece` of `table` holds the
     coefficients, lowest first, in powers of x minus the start of the piece.
@@ -231,8 +362,8 @@ def piecewise(typing: Any, table: Any, first_piece: Any, vector: Any) -> Any:
 
         def evaluate(x: Any) -> Any:
             bits = builder.bitcast(x, ir.VectorType(_INT64, LANES))
-            start = builder.and_(bits, _broadcast(builder, _INT64(-1 << 48), LANES))
-            index = builder.lshr(start, _broadcast(builder, _INT64(45), LANES))
+            start = builder.and_(bits, ir.Constant(bits.type, -1 << 48))
+            index = builder.lshr(start, ir.Constant(bits.type, 45))
             spill = cgutils.alloca_once(builder, index.type)  # Scalar loads leave the shuffle port free.
             builder.store(index, spill)
             lanes = builder.bitcast(spill, _INT64.as_pointer())

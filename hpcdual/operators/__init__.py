@@ -12,6 +12,7 @@ LinearMap = Callable[[np.ndarray], np.ndarray]
 class Operator(Protocol):
     """x ↦ Ãx: fixed, symmetric, and close to A. `details` go into the summary."""
 
-    details: dict[str, Any]
+    @property
+    def details(self) -> dict[str, Any]: ...
 
     def __call__(self, x: np.ndarray) -> np.ndarray: ...

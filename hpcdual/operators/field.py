@@ -10,7 +10,8 @@ from hpcdual.geometry.tree import DEPTH, Cube, Tree, build_tree, cut_tree
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.multipole.costs import default_leaf_size, source_depth
 from hpcdual.operators.multipole.expansion import build_expansions
-from hpcdual.operators.multipole.hierarchy import FarField, Hierarchy
+from hpcdual.operators.multipole.far import FarField
+from hpcdual.operators.multipole.hierarchy import Hierarchy
 from hpcdual.operators.multipole.interactions import find_interactions
 from hpcdual.operators.multipole.near import NearField
 from hpcdual.operators.multipole.sources import Sources, condense

@@ -6,9 +6,10 @@ import numpy as np
 
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.multipole.borrowing import Lender
-from hpcdual.operators.multipole.costs import PRODUCTS, default_leaf_size, operator_depth
+from hpcdual.operators.multipole.costs import PRODUCTS, ROUNDING_SHARE, default_leaf_size, operator_depth
 from hpcdual.operators.multipole.expansion import build_expansions
-from hpcdual.operators.multipole.hierarchy import FarField, Hierarchy
+from hpcdual.operators.multipole.far import FarField
+from hpcdual.operators.multipole.hierarchy import Hierarchy
 from hpcdual.operators.multipole.near import NearField
 from hpcdual.operators.multipole.plan import deal_pairs
 from hpcdual.parallel.exchange import Exchange
@@ -28,6 +29,9 @@ class FastMultipole:
     the same on any number of ranks. A rank fetches the sites and expansions that its pairs touch, and
     returns its sums along the same plan. Giving `leaf_size` turns the far field on for any N.
     Otherwise only the levels are expanded that repay it in so many `products`.
+
+    With `mixed` precision, the first product measures where single precision stays within the tolerance.
+    Ã is then symmetric, and the same on any number of ranks, only to that tolerance.
     """
 
     def __init__(
@@ -39,8 +43,10 @@ class FastMultipole:
         leaf_size: int | None = None,
         *,
         products: int = PRODUCTS,
+        mixed: bool = False,
     ) -> None:
         self._job, team = job, job.team
+        self._untested_rounding = ROUNDING_SHARE * tolerance / np.sqrt(sites.n) if mixed else 0.0
         leaves = leaf_size or default_leaf_size(sites.dim, tolerance)
         if profile.edge < np.inf:
             leaves = min(leaves, _LARGEST_LEAF_AT_EDGE)
@@ -71,6 +77,16 @@ class FastMultipole:
             "largest_halo": int(team.max(len(share.sites) - sites.n_own)),
         }
 
+    def _single_share(self) -> dict[str, float]:
+        """Of the kernel values, and of the flops of translations. Collective."""
+        near, far = self._job.team.sum(
+            [self._near.evaluations * self._near.is_single, self._far.single_flops]
+        )
+        return {
+            "near": round(float(near) / max(self.details["kernel_evaluations"], 1), 2),
+            "far": round(float(far) / max(self.details["translation_flops"], 1), 2),
+        }
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         job, cells = self._job, self._cells
         weights, sums = cells.zeros(len(x)), cells.zeros(len(x))
@@ -78,7 +94,13 @@ class FastMultipole:
         cells.upward(job, weights)
         self._straddling.add_back(weights, weights)
         self._copies.lend(weights, weights)
-        self._far(job, cells.graded(weights), sums)
+        graded = cells.graded(weights)
+        if self._untested_rounding:
+            allowed, self._untested_rounding = self._untested_rounding * job.team.norm(x), 0.0
+            self._far.choose_precision(job, graded, allowed)
+            self._near.choose_precision(weights, sums, allowed)
+            self.details["single_precision"] = self._single_share()
+        self._far(job, graded, sums)
         self._near(job, weights, sums)
         self._copies.add_back(sums, sums)
         self._straddling.lend(sums, sums)

@@ -56,10 +56,15 @@ class _SumOfTerms:
             _TermOperator(method, job, sites, term, min(profile.tolerance_of(term, tolerance), _ROUGHEST))
             for term in profile.terms
         ]
+        self._tolerance = tolerance
+
+    @property
+    def details(self) -> dict[str, Any]:
         parts = [operator.details for operator in self._operators]
-        self.details: dict[str, Any] = parts[0] | {"tolerance": tolerance}
+        details = parts[0] | {"tolerance": self._tolerance}
         for keys, combine in ((_TOTALS, sum), (_MAXIMA, max)):
-            self.details |= {key: combine(part[key] for part in parts) for key in keys if key in parts[0]}
+            details |= {key: combine(part[key] for part in parts) for key in keys if key in parts[0]}
+        return details
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         result = self._operators[0](x)

@@ -94,7 +94,8 @@ class Chart:
         return _LEFT + self._width * across, _TOP + self._height * (1 - up)
 
     def _path(self, x: np.ndarray, y: np.ndarray) -> list[str]:
-        return [f"{a:.1f},{b:.1f}" for a, b in zip(*self._place(x, y), strict=True) if np.isfinite(b)]
+        places = np.column_stack(self._place(x, y))
+        return [f"{a:.1f},{b:.1f}" for a, b in places[np.isfinite(places[:, 1])].tolist()]
 
     def line(self, x: np.ndarray, y: np.ndarray, *, guide: bool = False, colour: str = INK) -> None:
         style = 'stroke="#777" stroke-dasharray="4 3"' if guide else f'stroke="{colour}" stroke-width="1.8"'

@@ -22,7 +22,8 @@ def _pairs(scaled: np.ndarray) -> np.ndarray:
     near = Finder(ordered.points, ordered.keys).search(ordered.points[:, own], count=_NEIGHBORS)
     close = ordered.order[np.array([np.repeat(own, np.diff(near.offsets)), near.indices])]
     pairs = np.sort(np.hstack([close, np.random.default_rng(0).integers(n, size=(2, _RANDOM_PAIRS))]), axis=0)
-    return np.array(np.divmod(np.unique(pairs[0] * n + pairs[1]), n))
+    codes = np.sort(pairs[0] * n + pairs[1])  # Many times as fast as the hash table of `np.unique`.
+    return np.array(np.divmod(codes[np.diff(codes, prepend=-1) > 0], n))
 
 
 def _directions(

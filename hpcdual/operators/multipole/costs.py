@@ -6,12 +6,14 @@ from hpcdual.system.trees import Census
 
 BUILDING = {1: 2e6, 2: 1e7, 3: 1e8}  # The expansions of one level, for four digits.
 PRODUCTS = 10  # In a typical solve.
+# Of the tolerance, for single precision in the near field and again in the far. Errors add up in squares.
+ROUNDING_SHARE = 0.3
 
 
 def default_leaf_size(dim: int, tolerance: float) -> int:
     """Balances near and far field: the ranks grow with the digits wanted."""
     digits = max(-np.log10(tolerance), 3)
-    return int({1: 32, 2: 24 + 5 * digits, 3: 40 * digits}[dim])
+    return int({1: 32, 2: 56 + 5 * digits, 3: 40 * max(digits, 4)}[dim])
 
 
 def _building(dim: int, tolerance: float) -> float:

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcdual.geometry.tree import Cube, Tree
+from hpcdual.native.memory import aligned_zeros
 from hpcdual.native.simd import LANES
 from hpcdual.operators.multipole import chebyshev
-from hpcdual.operators.multipole.expansion import Expansions, offset_codes
-from hpcdual.operators.multipole.near import Parts, aligned_zeros
+from hpcdual.operators.multipole.expansion import Expansions
+from hpcdual.operators.multipole.near import Parts
 from hpcdual.operators.multipole.translation import Translation, padded
 from hpcdual.parallel.job import Job
 
@@ -48,10 +49,9 @@ class Hierarchy:
             coordinates.append(expansion.skeleton)
             self._starts[level] = self._length
             self._length += expansion.rank * count
-        shifts = np.stack([np.zeros_like(self._centres), self._centres], axis=1).reshape(-1, dim)
         every_point = np.empty((dim, sum(part.shape[1] for part in coordinates) + LANES))
         np.concatenate([*coordinates, np.zeros((dim, LANES))], axis=1, out=every_point)
-        self.parts = Parts(layout.reshape(-1, 3), every_point, shifts)
+        self.parts = Parts(layout.reshape(-1, 3), every_point, self._centres)
 
     def zeros(self, columns: int) -> np.ndarray:
         return aligned_zeros(columns, self._length + LANES)
@@ -141,25 +141,3 @@ class Hierarchy:
     def graded(self, vector: np.ndarray) -> dict[int, np.ndarray]:
         """The expansions in the coordinates that `FarField` reads."""
         return {k: self.level(vector, k) @ e.grading.T for k, e in self.expansions.levels.items()}
-
-
-class FarField:
-    """Translations between expansions for pairs (target box, source box)."""
-
-    def __init__(self, pairs: np.ndarray, targets: Hierarchy, sources: Hierarchy) -> None:
-        self._targets, self._translations = targets, {}
-        dim, levels = len(targets.parts.coordinates), targets.tree.level[pairs[:, 0]]
-        for level, expansion in targets.expansions.levels.items():
-            to, origin = pairs[levels == level].T
-            if len(to):
-                offsets = np.take(sources.tree.cell, origin, axis=0) - np.take(targets.tree.cell, to, axis=0)
-                rows = to - targets.boxes[level].start, origin - sources.boxes[level].start
-                self._translations[level] = Translation(expansion.far, *rows, offset_codes(offsets[:, :dim]))
-        self.flops = sum(translation.flops for translation in self._translations.values())
-
-    def __call__(self, job: Job, graded: dict[int, np.ndarray], y: np.ndarray) -> None:
-        for level, translation in self._translations.items():
-            for source, target in zip(graded[level], self._targets.level(y, level), strict=True):
-                arriving = aligned_zeros(*target.shape)
-                translation(job, source, arriving)
-                target += arriving @ self._targets.expansions.levels[level].grading

@@ -1,22 +1,26 @@
-"""Many small matrix-vector products that share few matrices, done as matrix products."""
+"""Many small matrix-vector products that share few matrices.
+
+BLAS would need the vectors gathered and its results scattered, and would then copy both once more. The loop
+here reads and adds to them where they lie, six vectors at a time.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcdual.native.jit import jit
-from hpcdual.native.lapack import PLAIN, TRANSPOSED, at, dgemm
-from hpcdual.native.simd import LANES, load, store
+from hpcdual.native.jit import inline, jit
+from hpcdual.native.memory import aligned_zeros
+from hpcdual.native.simd import LANES, REGISTER, lanes_of, load_eight, load_register, store, transposed_eight
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import split_by_cost
 
-_BATCH = 96
+_PAIRS = 6  # With two registers each, their sums leave four of the sixteen registers of AVX2.
 _BLOCK_BITS = 9  # The rows of 512 neighbouring targets, and of their sources, stay in cache.
 
 
-def padded(size: int) -> int:
-    return -(-size // LANES) * LANES
+def padded(size: int, lanes: int = LANES) -> int:
+    return -(-size // lanes) * lanes
 
 
 class Matrices(NamedTuple):
@@ -62,14 +66,22 @@ class Translation:
         self._costs = np.diff(self._offsets).reshape(blocks, -1) @ sizes
         self.flops = 2 * int(self._costs.sum())
 
+    def sampled(self, count: int) -> tuple["Translation", int]:
+        """All the work for up to `count` targets, which are numbered anew; and how many they are."""
+        targets = np.unique(self._targets[np.linspace(0, len(self._targets) - 1, count).astype(int)])
+        pairs = np.flatnonzero(np.isin(self._targets, targets, kind="table"))
+        codes = (np.searchsorted(self._offsets, pairs, "right") - 1) % self._kinds
+        rows = np.searchsorted(targets, self._targets[pairs])
+        return Translation(self._matrices, rows, self._sources[pairs], codes), len(targets)
+
     def __call__(self, job: Job, source: np.ndarray, target: np.ndarray) -> None:
-        """Both are C-ordered matrices whose rows are whole vectors."""
+        """Both are C-ordered matrices of one precision. The target's rows are whole vectors of it."""
         bounds = split_by_cost(self._costs, job.threads) * self._kinds
         plan = self._matrices, self._offsets, self._targets, self._sources
 
         def run(part: int) -> None:
-            work = np.empty((2, _BATCH * max(source.shape[1], target.shape[1])))
-            _translate(*plan, bounds[part], bounds[part + 1], source, target, work)
+            matrix = aligned_zeros(source.shape[1] * target.shape[1], dtype=source.dtype.type)
+            _translate(*plan, bounds[part], bounds[part + 1], source, target, matrix)
 
         job.map(run, np.flatnonzero(np.diff(bounds)).tolist())
 
@@ -89,6 +101,70 @@ def _distribute(groups: np.ndarray, cursors: np.ndarray, order: np.ndarray) -> N
         cursors[groups[i]] += 1
 
 
+@inline
+def _lay_out(matrices: Matrices, code: int, pitch: int, out: np.ndarray) -> None:
+    """A row for each entry of the source, filled up with zeros to `pitch`, in the precision of `out`."""
+    data, layout = matrices
+    begin, rows, columns = layout[code >> 1, 0], layout[code >> 1, 1], layout[code >> 1, 2]
+    n_in, n_out = (rows, columns) if code & 1 else (columns, rows)
+    if code & 1:
+        for i in range(rows):
+            for j in range(0, columns, LANES):
+                store(out, i * pitch + j, load_eight(data, begin + i * columns + j))
+    else:
+        for i in range(0, rows, LANES):
+            for j in range(0, columns, LANES):
+                block = transposed_eight(data, begin + i * columns + j, columns)
+                for k in range(LANES):
+                    store(out, (j + k) * pitch + i, block[k])
+    for i in range(n_in if n_out < pitch else 0):
+        store(out, i * pitch + n_out, load_eight(data, begin) * 0.0)
+
+
+@inline
+def _six(rows: np.ndarray, first: int, last: int) -> tuple[Any, ...]:
+    """From `first` on. The `last` stands in for missing ones."""
+    return (
+        np.uint64(rows[first]),
+        np.uint64(rows[min(first + 1, last)]),
+        np.uint64(rows[min(first + 2, last)]),
+        np.uint64(rows[min(first + 3, last)]),
+        np.uint64(rows[min(first + 4, last)]),
+        np.uint64(rows[min(first + 5, last)]),
+    )
+
+
+@inline
+def _entries(source: np.ndarray, rows: tuple[Any, ...], k: int) -> tuple[Any, ...]:
+    a, b, c, d, e, f = rows
+    return source[a, k], source[b, k], source[c, k], source[d, k], source[e, k], source[f, k]
+
+
+@inline
+def _times(m: Any, x: tuple[Any, ...]) -> tuple[Any, ...]:
+    return m * x[0], m * x[1], m * x[2], m * x[3], m * x[4], m * x[5]
+
+
+@inline
+def _plus_times(s: tuple[Any, ...], m: Any, x: tuple[Any, ...]) -> tuple[Any, ...]:
+    return (
+        s[0] + m * x[0],
+        s[1] + m * x[1],
+        s[2] + m * x[2],
+        s[3] + m * x[3],
+        s[4] + m * x[4],
+        s[5] + m * x[5],
+    )
+
+
+@inline
+def _add_to(target: np.ndarray, rows: np.ndarray, j: int, sums: tuple[Any, ...]) -> None:
+    for i in range(_PAIRS):
+        if i < len(rows):
+            at = rows[i] * target.shape[1] + j
+            store(target, at, load_register(target, at) + sums[i])
+
+
 @jit
 def _translate(
     matrices: Matrices,
@@ -99,25 +175,31 @@ def _translate(
     last: int,
     source: np.ndarray,
     target: np.ndarray,
-    work: np.ndarray,
+    matrix: np.ndarray,
 ) -> None:
-    data, layout = matrices
-    half = work.shape[1]
+    layout, lanes = matrices.layout, lanes_of(matrix, REGISTER)
     for group in range(first, last):
-        code = group % (2 * len(layout))
-        begin, rows, columns = layout[code >> 1, 0], layout[code >> 1, 1], layout[code >> 1, 2]
-        n_out, n_in = (columns, rows) if code & 1 else (rows, columns)
-        if rows == 0 or columns == 0:
+        code, stop = group % (2 * len(layout)), offsets[group + 1]
+        rows, columns = layout[code >> 1, 1], layout[code >> 1, 2]
+        n_in, n_out = (rows, columns) if code & 1 else (columns, rows)
+        if rows == 0 or columns == 0 or offsets[group] == stop:
             continue
-        for start in range(offsets[group], offsets[group + 1], _BATCH):
-            n = min(_BATCH, offsets[group + 1] - start)
-            for i in range(n):
-                row = sources[start + i] * source.shape[1]
-                for j in range(0, n_in, LANES):
-                    store(work, i * n_in + j, load(source, row + j))
-            dgemm(PLAIN if code & 1 else TRANSPOSED, PLAIN, n_out, n, n_in, 1.0, at(data, begin), columns,
-                  at(work, 0), n_in, 0.0, at(work, half), n_out)  # fmt: skip
-            for i in range(n):
-                row = targets[start + i] * target.shape[1]
-                for j in range(0, n_out, LANES):
-                    store(target, row + j, load(target, row + j) + load(work, half + i * n_out + j))
+        pitch = -(-n_out // lanes) * lanes
+        _lay_out(matrices, code, pitch, matrix)
+        for pair in range(offsets[group], stop, _PAIRS):
+            origins, ends = _six(sources, pair, stop - 1), targets[pair:stop]
+            for j in range(0, pitch, 2 * lanes):
+                x = _entries(source, origins, np.uint64(0))
+                left = _times(load_register(matrix, j), x)
+                if j + lanes < pitch:
+                    right = _times(load_register(matrix, j + lanes), x)
+                    for k in range(1, n_in):
+                        x = _entries(source, origins, np.uint64(k))
+                        left = _plus_times(left, load_register(matrix, k * pitch + j), x)
+                        right = _plus_times(right, load_register(matrix, k * pitch + j + lanes), x)
+                    _add_to(target, ends, j + lanes, right)
+                else:
+                    for k in range(1, n_in):
+                        x = _entries(source, origins, np.uint64(k))
+                        left = _plus_times(left, load_register(matrix, k * pitch + j), x)
+                _add_to(target, ends, j, left)
