@@ -13,6 +13,7 @@ from hpcdual.footprints.local import (
     newton_to_lagrange,
     root_columns,
 )
+from hpcdual.footprints.low_rank import LowRankSolver
 from hpcdual.footprints.plan import Layout, Rule
 from hpcdual.footprints.sparse_landmarks import NearLandmarks
 from hpcdual.footprints.union import groups, shared_newton_columns
@@ -22,6 +23,8 @@ from hpcdual.system.halos import Patch
 _LANCZOS_FROM = 24  # Sites in a footprint, from which the shared union beats LAPACK on each.
 _SHARED_FROM = 320
 _ROUNDING = 2e-3  # Of a column in vector lanes. Cutting it off at its footprint changes it far more.
+_LOW_RANK_FROM = 700  # Sites in the mean. Smaller footprints leave no room for the rank that they need.
+_LOW_RANK_TOLERANCE = 1e-4  # Nor do tighter tolerances.
 
 
 def solve_footprints(
@@ -34,11 +37,17 @@ def solve_footprints(
     sizes, values = np.diff(footprints.offsets), np.empty(len(footprints.members))
     large = sizes >= (_LANCZOS_FROM if rule.method == "sqrt" else _SHARED_FROM)
     single, typical = [np.flatnonzero(~large)], int(sizes[large].mean()) if large.any() else 0
+    shared = np.flatnonzero(large)
+    # A Lagrange column's error also counts beyond its footprint, where the low rank leaves it unchecked.
+    if rule.method != "lagrange" and typical >= _LOW_RANK_FROM and rule.tolerance >= _LOW_RANK_TOLERANCE:
+        power = -0.5 if rule.method == "sqrt" else -1.0
+        solver = LowRankSolver(profile, footprints, values, power=power, tolerance=rule.tolerance)
+        shared = solver.solve(features, shared)
     if rule.method == "sqrt":
-        for group in groups(features, np.flatnonzero(large), 96 if typical > 500 else 48):
+        for group in groups(features, shared, 96 if typical > 500 else 48):
             single.append(lanczos_columns(profile, footprints, group, values, tolerance=rule.tolerance))
         return values, root_columns(profile, footprints, np.concatenate(single), values)
-    for group in groups(features, np.flatnonzero(large), min(typical // 5, 400)):
+    for group in groups(features, shared, min(typical // 5, 400)):
         if not shared_newton_columns(profile, footprints, features, group, values, tolerance=rule.tolerance):
             single.append(group)
     jitter = newton_columns(

@@ -35,7 +35,7 @@ def lanczos_columns(
     basis = np.zeros((len(columns), steps + 1, int(sizes.max())))  # Pages that stay untouched cost nothing.
     basis[np.arange(len(columns)), 0, sizes - 1] = 1
     vectors = np.zeros((len(columns), len(shift)), matrix.dtype)
-    vectors[np.arange(len(columns)), union.places[union.offsets[1:] - 1]] = 1
+    vectors[np.arange(len(columns)), union.own] = 1
     tridiagonal, active = np.zeros((2, len(columns), steps)), np.arange(len(columns))
     done, step = np.zeros(len(columns), bool), 0
 

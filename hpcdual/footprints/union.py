@@ -28,13 +28,33 @@ class Union(NamedTuple):
         offsets = np.concatenate([[0], np.cumsum(np.diff(footprints.offsets)[columns])])
         return cls(np.flatnonzero(used), offsets, (np.cumsum(used) - 1)[footprints.members[entries]], entries)
 
+    @property
+    def own(self) -> np.ndarray:
+        return self.places[self.offsets[1:] - 1]
+
+    def masks(self) -> np.ndarray:
+        """For each footprint, which of the members it holds."""
+        masks = np.zeros((len(self.offsets) - 1, len(self.members)), bool)
+        for mask, start, stop in zip(masks, self.offsets, self.offsets[1:], strict=False):
+            mask[self.places[start:stop]] = True
+        return masks
+
+    def write(self, vectors: np.ndarray, out: np.ndarray) -> None:
+        """From a row on all members for each footprint, to its entries of `out`."""
+        for vector, start, stop in zip(vectors, self.offsets, self.offsets[1:], strict=False):
+            out[self.entries[start] :][: stop - start] = vector[self.places[start:stop]]
+
+
+def precision(profile: AnyProfile, footprints: Footprints, union: Union, tolerance: float) -> type:
+    """Single, if the rounding of A stays below the tolerance of the columns."""
+    least = footprints.shift[union.members].min() / profile.total_weight
+    single = 1e-7 * np.sqrt(np.diff(union.offsets).max()) <= tolerance * min(least, 0.1)
+    return np.float32 if single else np.float64
+
 
 def union_matrix(profile: AnyProfile, footprints: Footprints, union: Union, tolerance: float) -> np.ndarray:
-    """A on the union, in single precision if its rounding stays below the tolerance of the columns."""
-    points, least = np.take(footprints.points, union.members, axis=1), footprints.shift[union.members].min()
-    least /= profile.total_weight
-    single = 1e-7 * np.sqrt(np.diff(union.offsets).max()) <= tolerance * min(least, 0.1)
-    matrix = np.empty((len(union.members),) * 2, np.float32 if single else np.float64)
+    points = np.take(footprints.points, union.members, axis=1)
+    matrix: np.ndarray = np.empty((len(union.members),) * 2, precision(profile, footprints, union, tolerance))
     for start in range(0, len(matrix), 32):
         matrix[start : start + 32] = profile.matrix(points[:, start : start + 32], points)
     return matrix
@@ -68,21 +88,16 @@ def shared_newton_columns(
     """
     columns = np.concatenate(groups(features, columns, 1))
     union = Union.of(footprints, columns)
-    owner, own = (
-        np.repeat(np.arange(len(columns)), np.diff(union.offsets)),
-        union.places[union.offsets[1:] - 1],
-    )
-    masks = np.zeros((len(columns), len(union.members)), bool)
-    masks[owner, union.places] = True
+    masks = union.masks()
     matrix = union_matrix(profile, footprints, union, tolerance)
     matrix.flat[:: len(matrix) + 1] += footprints.shift[union.members]
     units = np.zeros(masks.shape, matrix.dtype)
-    units[np.arange(len(columns)), own] = 1
+    units[np.arange(len(columns)), union.own] = 1
     try:
         solutions = _eliminate(matrix, masks, units)
     except np.linalg.LinAlgError:
         return False
-    out[union.entries] = solutions[owner, union.places] / np.sqrt(solutions[units == 1])[owner]
+    union.write(solutions / np.sqrt(solutions[units == 1])[:, None], out)
     return True
 
 
