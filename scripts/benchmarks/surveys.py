@@ -10,7 +10,7 @@ from benchmarks.problems import data_file
 
 _FOLDS = 10
 _BLOCKS = 200  # That hold data; a tenth is withheld.
-_ALL_FOLDS_UP_TO = 1000  # Sites. Of more, only the first fold is withheld.
+_FEWEST_WITHHELD = 1250  # A fifth of them tells a coverage to 1.5%. A smaller survey withholds every fold.
 
 
 class Survey(NamedTuple):
@@ -104,7 +104,7 @@ def _blocks(points: np.ndarray) -> np.ndarray:
         side /= 1.2
 
 
-def withheld(survey: Survey, kind: str, seed: int = 0) -> list[np.ndarray]:
+def withheld(survey: Survey, kind: str) -> list[np.ndarray]:
     """For each fold, which of the "rows", "blocks" or "tracks" are withheld."""
     if kind == "rows":
         groups = np.arange(len(survey.points))
@@ -113,5 +113,9 @@ def withheld(survey: Survey, kind: str, seed: int = 0) -> list[np.ndarray]:
     else:
         assert survey.tracks is not None
         groups = np.unique(survey.tracks, return_inverse=True)[1]
-    folds = np.random.default_rng(seed).permutation(groups.max() + 1)[groups] % _FOLDS
-    return [folds == fold for fold in range(_FOLDS if len(folds) <= _ALL_FOLDS_UP_TO else 1)]
+    n_splits = _FEWEST_WITHHELD // len(groups)
+    splits = [
+        np.random.default_rng(seed).permutation(groups.max() + 1)[groups] % _FOLDS
+        for seed in range(max(n_splits, 1))
+    ]
+    return [folds == fold for folds in splits for fold in range(_FOLDS if n_splits else 1)]
