@@ -8,10 +8,12 @@ from hpcdual.footprints.landmarks import Landmarks
 from hpcdual.footprints.local import (
     Footprints,
     Jitter,
+    Rounding,
     assemble,
     newton_columns,
     newton_to_lagrange,
     root_columns,
+    suits_single,
 )
 from hpcdual.footprints.low_rank import LowRankSolver
 from hpcdual.footprints.plan import Layout, Rule
@@ -22,17 +24,21 @@ from hpcdual.system.halos import Patch
 
 _LANCZOS_FROM = 24  # Sites in a footprint, from which the shared union beats LAPACK on each.
 _SHARED_FROM = 320
-_ROUNDING = 2e-3  # Of a column in vector lanes. Cutting it off at its footprint changes it far more.
 _LOW_RANK_FROM = 700  # Sites in the mean. Smaller footprints leave no room for the rank that they need.
 _LOW_RANK_TOLERANCE = 1e-4  # Nor do tighter tolerances.
+_ROUNDING = Rounding(2e-3)  # Cutting a column off at its footprint changes it far more.
 
 
 def solve_footprints(
-    profile: AnyProfile, rule: Rule, footprints: Footprints, features: np.ndarray, rounding: float = 0.0
+    profile: AnyProfile,
+    rule: Rule,
+    footprints: Footprints,
+    features: np.ndarray,
+    rounding: Rounding | None = None,
 ) -> tuple[np.ndarray, Jitter]:
     """The columns' entries, and the jitter that they needed.
 
-    Similar `features` mean similar footprints. `rounding` is the tolerance for the small ones.
+    Similar `features` mean similar footprints. `rounding` is for the small ones.
     """
     sizes, values = np.diff(footprints.offsets), np.empty(len(footprints.members))
     large = sizes >= (_LANCZOS_FROM if rule.method == "sqrt" else _SHARED_FROM)
@@ -51,7 +57,7 @@ def solve_footprints(
         if not shared_newton_columns(profile, footprints, features, group, values, tolerance=rule.tolerance):
             single.append(group)
     jitter = newton_columns(
-        profile, footprints, np.concatenate(single), values, lapack=rule.lapack, tolerance=rounding
+        profile, footprints, np.concatenate(single), values, lapack=rule.lapack, rounding=rounding
     )
     return newton_to_lagrange(values, footprints.offsets) if rule.method == "lagrange" else values, jitter
 
@@ -88,7 +94,8 @@ class BlockSolver:
         features = queries
         if rule.triangular and not rule.neighbors:  # A later site has more of the same ball before it.
             features = np.vstack([queries, order * (rule.radius / layout.bounds[-1])])
-        rounding = _ROUNDING if mixed and not rule.lapack else 0.0
+        mixed = mixed and not rule.lapack
+        rounding = _ROUNDING if mixed and suits_single(self._profile, footprints, _ROUNDING) else None
         values, jitter = solve_footprints(self._profile, rule, footprints, features, rounding)
         block = Block(
             self._rows[rows],
@@ -98,4 +105,4 @@ class BlockSolver:
             np.array([jitter.matrices]),
             np.array([jitter.largest]),
         )
-        return block.compacted(layout.bounds[-1] * self._profile.total_weight) if rounding else block
+        return block.compacted(layout.bounds[-1] * self._profile.total_weight) if mixed else block

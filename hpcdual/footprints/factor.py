@@ -21,7 +21,7 @@ from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
 
 BYTES_PER_ENTRY = 12
-_MIXED_FROM = 20_000  # Sites. Fewer do not repay compiling the loops in both precisions.
+MIXED_FROM = 20_000  # Sites. Fewer do not repay compiling the loops in both precisions.
 _HELP_FROM = 8  # Blocks in a share. Fewer do not repay a larger halo.
 
 
@@ -67,7 +67,7 @@ class Factor:
         mixed: bool = False,
     ) -> None:
         self._system, job, team = system, system.job, system.team
-        self._mixed = mixed and system.n >= _MIXED_FROM
+        self._mixed = mixed and system.n >= MIXED_FROM
         plan = _plan(system, settings, folder)
         layout = self.layout = plan.layout
         self._landmarks = layout.landmarks.count if layout.landmarks else 0

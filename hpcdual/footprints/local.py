@@ -91,23 +91,44 @@ def _assemble(
         offsets[i + 1] = size
 
 
-def _in_single_precision(
-    profile: AnyProfile, footprints: Footprints, columns: np.ndarray, out: np.ndarray, tolerance: float
-) -> np.ndarray:
-    """Returns the columns that are left. If most of a sample are, the others are not tried.
+class Rounding(NamedTuple):
+    """The relative error that single precision may leave in a footprint's last pivot 1/c_last², less `added`.
 
-    A rounding ε K(x, x) of the entries changes cᵀ(A + Λ)c = 1 by about ε K(x, x) ‖c‖².
+    A rounding ε K(x, x) of the entries changes that pivot by a part of about ε K(x, x) ‖c‖².
     """
-    rounding = _SINGLE_ROUNDING * profile.total_weight
 
-    def left_of(some: np.ndarray) -> np.ndarray:
-        squares = solve_side_by_side(
-            profile.codes, _SINGLE_PIVOT * rounding, footprints, some, out, np.float32
-        )
-        return some[~(rounding * squares <= tolerance)]
+    tolerance: float
+    added: float = 0.0
 
-    sample = columns[:: max(len(columns) // _SAMPLED, 1)]
-    return columns if len(left_of(sample)) > len(sample) / 2 else left_of(columns)
+    def of_entries(self, profile: AnyProfile) -> float:
+        return _SINGLE_ROUNDING * (profile.total_weight + self.added)
+
+
+def _by_term(profile: AnyProfile, footprints: Footprints) -> Footprints:
+    """With the coordinates for each term in turn as its points."""
+    scaled = [term.scaled(footprints.points) for term in profile.terms]
+    return footprints._replace(
+        points=np.ascontiguousarray(scaled[0] if len(scaled) == 1 else np.vstack(scaled))
+    )
+
+
+def _solve_in_single(
+    profile: AnyProfile, footprints: Footprints, columns: np.ndarray, out: np.ndarray, rounding: Rounding
+) -> np.ndarray:
+    """Returns the columns for which that is not accurate enough."""
+    error = rounding.of_entries(profile)
+    squares = solve_side_by_side(profile.codes, _SINGLE_PIVOT * error, footprints, columns, out, np.float32)
+    lasts = np.where(np.isfinite(squares), out[footprints.offsets[columns + 1] - 1], 0)
+    return columns[~(error * squares <= rounding.tolerance * (1 - rounding.added * lasts**2))]
+
+
+def suits_single(profile: AnyProfile, footprints: Footprints, rounding: Rounding) -> bool:
+    """Whether single precision is enough for most of a sample, and so worth trying first."""
+    n, out = len(footprints.offsets) - 1, np.empty(len(footprints.members))
+    sample = np.arange(0, n, -(-n // _SAMPLED))
+    return (
+        len(_solve_in_single(profile, _by_term(profile, footprints), sample, out, rounding)) < len(sample) / 2
+    )
 
 
 def newton_columns(
@@ -117,19 +138,17 @@ def newton_columns(
     out: np.ndarray,
     *,
     lapack: bool = False,
-    tolerance: float = 0.0,
+    rounding: Rounding | None = None,
 ) -> Jitter:
     """Write c with Lᵀc = e_last, for A + Λ = LLᵀ on each footprint, to its entries of `out`.
 
-    Small footprints are solved side by side, in single precision where a `tolerance` for cᵀ(A + Λ)c allows.
+    Small footprints are solved side by side, in single precision where a `rounding` allows.
     LAPACK takes the large and the singular ones, or all.
     """
     dim, at_zero = len(footprints.points), profile.total_weight
-    scaled = [term.scaled(footprints.points) for term in profile.terms]
-    points = np.ascontiguousarray(scaled[0] if len(scaled) == 1 else np.vstack(scaled))
-    footprints = footprints._replace(points=points)
-    if tolerance and not lapack:
-        columns = _in_single_precision(profile, footprints, columns, out, tolerance)
+    footprints = _by_term(profile, footprints)
+    if rounding and not lapack:
+        columns = _solve_in_single(profile, footprints, columns, out, rounding)
     if len(columns) and not lapack:
         squares = solve_side_by_side(
             profile.codes, SMALLEST_PIVOT * at_zero, footprints, columns, out, np.float64

@@ -10,6 +10,7 @@ from hpcdual.footprints.coarse_dense import DenseCoarse
 from hpcdual.footprints.factor import Factor
 from hpcdual.footprints.landmarks import Landmarks, affordable_landmarks
 from hpcdual.kernels.families import StandIn, terms_of
+from hpcdual.native.jit import jit_sums
 from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
 
@@ -33,8 +34,23 @@ class Covariance(NamedTuple):
 
     def variances(self, marks: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """wᵀSw for each row of landmarks and of their weights."""
-        places = np.searchsorted(self.numbers, marks)
-        return np.einsum("ti,tij,tj->t", weights, self.matrix[places[:, :, None], places[:, None]], weights)
+        places, variances = np.zeros(self.numbers[-1] + 1, np.uint32), np.empty(len(marks))
+        places[self.numbers] = np.arange(len(self.numbers))
+        _quadratic_forms(self.matrix, places[marks], np.ascontiguousarray(weights), variances)
+        return variances
+
+
+@jit_sums
+def _quadratic_forms(matrix: np.ndarray, places: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for target in range(np.uint64(len(out))):
+        total = 0.0
+        for i in range(np.uint64(places.shape[1])):
+            row = places[target, i]
+            half = 0.5 * matrix[row, row] * weights[target, i]
+            for j in range(i):
+                half += matrix[row, places[target, j]] * weights[target, j]
+            total += 2 * half * weights[target, i]
+        out[target] = total
 
 
 @dataclass(frozen=True)
@@ -50,6 +66,7 @@ class Coarse:
     whitening: np.ndarray
     trend_at_landmarks: np.ndarray
     anchors: np.ndarray
+    usual_variance: float  # That its neighbours leave at a site.
 
     @classmethod
     def of(cls, system: System, functions: np.ndarray, within: np.ndarray) -> "Coarse":
@@ -63,7 +80,11 @@ class Coarse:
         landmarks = factor.layout.landmarks
         has_spline = any(isinstance(term, StandIn) for _, term in terms_of(system.kernel))
         anchors = _spread_out(landmarks.points, _ANCHORS.get(system.dim, 16) if has_spline else 0)
-        return cls(landmarks, factor.coarse, whitening, whitening @ factor.at_landmarks(functions), anchors)
+        trend, usual = (
+            whitening @ factor.at_landmarks(functions),
+            1 / factor.mean_diagonal - system.least_shift,
+        )
+        return cls(landmarks, factor.coarse, whitening, trend, anchors, usual)
 
     def marks(self, targets: np.ndarray) -> np.ndarray:
         """A row of landmarks for each of the scaled targets (d, ·)."""

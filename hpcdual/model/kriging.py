@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from hpcdual.footprints.local import Footprints, assemble, newton_columns
+from hpcdual.footprints.block import number_rows
+from hpcdual.footprints.factor import MIXED_FROM
+from hpcdual.footprints.local import Footprints, Rounding, assemble, newton_columns
 from hpcdual.geometry.neighbours import Neighbours
 from hpcdual.geometry.polynomials import Polynomials
 from hpcdual.model.coarse import Coarse, Covariance
@@ -26,6 +28,7 @@ from hpcdual.system.linear import System
 _NEIGHBORS = {1: 40, 2: 64}
 _NEIGHBORS_BEYOND = 96
 _BATCH = 2048
+_ROUNDING = Rounding(1e-3, added=1.0)  # Of a variance. Leaving out the further sites changes it by more.
 
 
 class Stationary:
@@ -40,6 +43,7 @@ class Stationary:
         system = System(job, function.kernel, positions, function.regularization, function.trend.centre)
         self.function, self.sites, self.profile = function, system.sites, system.profile
         self.coarse: Coarse | None = None
+        self.rounding: Rounding | None = None
         self.trend_at_sites = np.empty((0, self.sites.n_own))
         if not rough:
             basis = Polynomials.orthonormal(job.team, positions, function.trend.degree, function.covariates)
@@ -47,6 +51,12 @@ class Stationary:
                 system, self.sites.scatter(basis.at(positions, function.covariates))
             )
             self.coarse = Coarse.of(system, functions, within)
+            # A sample of the targets would choose better, but by how they are dealt.
+            is_large = _ROUNDING.tolerance * self.coarse.usual_variance > 4 * _ROUNDING.of_entries(
+                self.profile
+            )
+            if is_large and system.n >= MIXED_FROM:
+                self.rounding = _ROUNDING
             self.trend, self.trend_at_sites = (
                 basis.combine(self.coarse.whitening),
                 self.coarse.whitening @ functions,
@@ -86,17 +96,22 @@ class Kriging:
         For the Newton column c of a target with the noise 1, which keeps its pivot large, the variance is
         1/c_last² - 1 and the weights are -c/c_last.
         """
-        rows, local = np.unique(near, return_inverse=True)
+        rows, local = number_rows(near.astype(np.uint32).ravel(), len(self._shift))
         parts = [(self.patch.points[:, rows], self._shift[rows]), (targets, np.ones(len(near)))]
         if self._of.coarse:
             landmarks = self._of.coarse.landmarks
             parts.append((landmarks.points, np.full(landmarks.count, landmarks.shift)))
-        own, neighbours = len(rows) + np.arange(len(near)), Neighbours.of(local.reshape(near.shape))
+        own, neighbours = (
+            len(rows) + np.arange(len(near)),
+            Neighbours.of(local.astype(np.int64).reshape(near.shape)),
+        )
         offsets, members = assemble(own, neighbours, marks + len(rows) + len(near))
         points, shift = (np.ascontiguousarray(np.hstack(arrays)) for arrays in zip(*parts, strict=True))
         columns = np.empty((len(near), len(members) // len(near)))
         footprints = Footprints(points, shift, offsets, members)
-        newton_columns(self._of.profile, footprints, np.arange(len(near)), columns.ravel())
+        newton_columns(
+            self._of.profile, footprints, np.arange(len(near)), columns.ravel(), rounding=self._of.rounding
+        )
         if self._of.extrapolation:
             self._of.extrapolation.mend(self._of.profile, footprints, columns.ravel())
         return np.maximum(columns[:, -1] ** -2 - 1, 0), -columns[:, :-1] / columns[:, -1:]
