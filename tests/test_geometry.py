@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from support import clustered, uniform
 
@@ -37,6 +38,16 @@ def test_nearest_earlier_sites_match_brute_force(sites, count):
         expected = np.sort(earlier[np.argsort(squares[i, earlier], kind="stable")[:count]])
         assert found.indices[found.offsets[i] : found.offsets[i + 1]].tolist() == expected.tolist()
         assert radii[i] == np.inf or (len(expected) == count and squares[i, expected].max() <= radii[i] ** 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("dim", "count"), [(1, 3), (2, 1), (2, 16), (3, 24), (5, 9)])
+def test_the_nearest_are_found_from_among_the_sites_and_from_far_away(dim, count, seed):
+    sites = Ordered.of(clustered(5000, dim, seed).T)
+    queries = Ordered.of(np.vstack([clustered(4000, dim, seed), 4 * uniform(4000, dim, 9) - 1.5]).T).points
+    found = Finder(sites.points, sites.keys).search(queries, count=count).indices.reshape(-1, count)
+    expected = KDTree(sites.points.T).query(queries.T, range(1, count + 1))[1]
+    np.testing.assert_array_equal(found, np.sort(expected, axis=1))
 
 
 @given(awkward_sites(), st.integers(1, 20), st.booleans())

@@ -56,12 +56,11 @@ class Block(NamedTuple):
             return self
         return self._replace(indices=self.indices.astype(np.uint16), values=self.values.astype(np.float32))
 
-    def apply(self, mode: int, x: np.ndarray) -> np.ndarray:
-        """CCᵀx, Cx or Cᵀx for this block's columns, with x and the result (c, rows)."""
-        y = np.zeros_like(x)
+    def add_product(self, mode: int, places: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        """Add CCᵀx, Cx or Cᵀx for this block's columns to y. Its rows lie at `places` in both (c, ·)."""
         for column, result in zip(x, y, strict=True):
-            _apply(mode, self.offsets, self.indices, self.values, column, result)
-        return y
+            local = np.zeros((2, len(places)))
+            _apply(mode, self.offsets, self.indices, self.values, places, column, result, *local)
 
     def landmark_gram(self, n: int) -> list[Entries]:
         """Terms that add up to GGᵀ, where G are this block's rows from N = `n` on."""
@@ -120,8 +119,18 @@ def _add_gram(
 
 @jit_sums
 def _apply(
-    mode: int, offsets: np.ndarray, indices: np.ndarray, values: np.ndarray, x: np.ndarray, y: np.ndarray
+    mode: int,
+    offsets: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    whole_x: np.ndarray,
+    whole_y: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
 ) -> None:
+    for row in range(np.uint64(len(places))):
+        x[row] = whole_x[np.uint64(places[row])]
     for column in range(len(offsets) - 1):
         start, stop = np.uint64(offsets[column]), np.uint64(offsets[column + 1])
         own, weight = indices[offsets[column + 1] - 1], 0.0
@@ -135,3 +144,5 @@ def _apply(
         else:
             for j in range(start, stop):
                 y[indices[j]] += values[j] * weight
+    for row in range(np.uint64(len(places))):
+        whole_y[np.uint64(places[row])] += y[row]

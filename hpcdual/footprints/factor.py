@@ -21,7 +21,7 @@ from hpcdual.system.linear import System
 from hpcdual.system.settings import PreconditionerSettings
 
 BYTES_PER_ENTRY = 12
-MIXED_FROM = 20_000  # Sites. Fewer do not repay compiling the loops in both precisions.
+MIXED_FROM = 50_000  # Sites. Fewer do not repay compiling the loops in both precisions.
 _HELP_FROM = 8  # Blocks in a share. Fewer do not repay a larger halo.
 
 
@@ -177,15 +177,17 @@ class Factor:
         self._places = {number: np.searchsorted(wanted, part) for number, part in rows.items()}
 
     def _sweep(self, mode: int, x: np.ndarray) -> np.ndarray:
-        def apply(number: int) -> np.ndarray:
-            return self._shards[number].apply(mode, np.take(x, self._places[number], axis=1))
+        def sweep(share: np.ndarray) -> np.ndarray:
+            y = np.zeros(x.shape)
+            for number in share.tolist():
+                self._shards[number].add_product(mode, self._places[number], x, y)
+            return y
 
-        y = np.zeros_like(x)
-        for batch in self._batches(self._held):
-            for number, part in zip(batch, self._system.job.map(apply, batch), strict=True):
-                for column, addition in zip(y, part, strict=True):
-                    np.add.at(column, self._places[number], addition)
-        return y
+        job, held = self._system.job, np.array(self._held, np.int64)
+        total, *others = job.map(sweep, _deal(self.layout, held, min(job.threads, len(held)) or 1))
+        for y in others:
+            total += y
+        return total
 
     def _extend(self, x: np.ndarray) -> np.ndarray:
         """x on the halo, then the values at the landmarks that are most likely, given x at the sites."""

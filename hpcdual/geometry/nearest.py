@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcdual.native.jit import inline, jit
+from hpcdual.native.jit import inline, subroutine
 from hpcdual.native.simd import WIDE, at_most, count_bits, load_wide, lowest_bit, store
 
 _MOST_CUTS = 8  # Smoothly spread distances need about four. Ties may need any number.
@@ -83,7 +83,7 @@ def _smallest_between(
     return best[needed - 1], ties
 
 
-@jit
+@subroutine
 def keep_nearest(candidates: Candidates, size: int, count: int) -> float:
     """Move the `count` nearest of the first `size` to the front, in their order; of equals, the first.
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcdual.geometry.nearest import Candidates, Pool, keep_nearest, nearest_in_pool
 from hpcdual.geometry.tree import DEPTH, build_tree, minimum_by_box
-from hpcdual.native.jit import inline, jit
+from hpcdual.native.jit import inline, jit, subroutine
 from hpcdual.native.simd import LANES, at_most, clamp, load, lowest_bit, splat, store
 
 LAST_IN_ORDER = np.iinfo(np.int64).max
@@ -190,7 +190,7 @@ def _push_children(
     return depth
 
 
-@jit
+@subroutine
 def _collect(
     index: _Index, before: int, limit: float, plan: _Walk, candidates: Candidates, scratch: _Scratch
 ) -> tuple[int, float]:

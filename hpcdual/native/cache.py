@@ -8,6 +8,7 @@ covers the function's own source and that of `_CALLEES`, the only modules that c
 import contextlib
 import fcntl
 import functools
+import glob
 import hashlib
 import os
 import pickle
@@ -27,7 +28,14 @@ from numba.core.compiler_lock import global_compiler_lock
 from hpcdual import __version__
 
 _PACKAGE = Path(__file__).parent.parent
-_CALLEES = ("native/jit.py", "native/simd.py", "native/lapack.py", "kernels/loops.py", "geometry/nearest.py")
+_CALLEES = (
+    "native/jit.py",
+    "native/pipelines.py",
+    "native/simd.py",
+    "native/lapack.py",
+    "kernels/loops.py",
+    "geometry/nearest.py",
+)
 
 compile_listeners: list[Callable[[], None]] = []
 
@@ -71,17 +79,20 @@ class _Files(NullCache):
         sources = Path(dispatcher.py_func.__code__.co_filename), *(_PACKAGE / name for name in _CALLEES)
         self._sources = [_source_digest(source) for source in sources]
 
+    def folder(self) -> Path:
+        processor = self._dispatcher.targetctx.codegen().magic_tuple()
+        name = _digest(self._sources, numba.__version__, sys.implementation.cache_tag, processor)
+        return cache_root() / __version__ / name
+
     def path(self, signature: Any) -> Path:
         function = self._dispatcher.py_func
-        processor = self._dispatcher.targetctx.codegen().magic_tuple()
-        folder = _digest(self._sources, numba.__version__, sys.implementation.cache_tag, processor)
         variant = _digest(
             function.__code__.co_firstlineno,
             serialize.dumps([cell.cell_contents for cell in function.__closure__ or ()]),
             bool(self._dispatcher.targetoptions.get("fastmath")),
             [str(kind) for kind in sigutils.normalize_signature(signature)[0]],
         )
-        return cache_root() / __version__ / folder / f"{function.__name__}-{variant}.pickle"
+        return self.folder() / f"{function.__name__}-{variant}.pickle"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """None if the file is missing or cut short.
@@ -108,6 +119,11 @@ class _Files(NullCache):
         except OSError:  # A full or read-only cache costs only time.
             with contextlib.suppress(OSError):
                 temporary.unlink()
+
+
+def is_new(dispatcher: Any) -> bool:
+    """Whether the cache has no code of this function for this kind of processor."""
+    return not glob.glob(f"{dispatcher.__name__}-*.pickle", root_dir=dispatcher._cache.folder())
 
 
 def keep_compiled(dispatcher: Any) -> None:

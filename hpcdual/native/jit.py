@@ -6,14 +6,15 @@ from typing import Any
 import numba
 
 from hpcdual.native.cache import keep_compiled
+from hpcdual.native.pipelines import Entry, Helper
 
 # Without Numba's runtime, compiled code counts no references, which would cost more than many of the
 # loops. It cannot allocate either: callers pass in the scratch space.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False, "no_rewrites": True}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    dispatcher = numba.njit(nogil=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(nogil=True, pipeline_class=Entry, **_OPTIONS, **options)(function)
     keep_compiled(dispatcher)
     return dispatcher
 
@@ -30,4 +31,9 @@ def jit_sums(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """A helper that only compiled code calls, and that is pasted into its callers."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, pipeline_class=Helper, **_OPTIONS)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """As `inline`, for a long helper that is called from several places and should stay one."""
+    return numba.njit(no_cpython_wrapper=True, pipeline_class=Helper, **_OPTIONS)(function)

@@ -14,6 +14,7 @@ from hpcdual.operators.multipole.far import FarField
 from hpcdual.operators.multipole.hierarchy import Hierarchy
 from hpcdual.operators.multipole.interactions import find_interactions
 from hpcdual.operators.multipole.near import NearField
+from hpcdual.operators.multipole.rounding import allowed_rounding
 from hpcdual.operators.multipole.sources import Sources, condense
 from hpcdual.operators.multipole.tensor import TensorLeaves
 from hpcdual.parallel.job import Job
@@ -70,6 +71,8 @@ class Field:
     ) -> None:
         self._job, self._profile = job, profile
         self.cube, self._depth, self._leaf_size = cube, depth, leaf_size = division
+        # In fewer dimensions the sums are a small part of the work, and single precision saves little.
+        self._allowed = allowed_rounding(job.team, sources.weights, tolerance) if cube.dim == 3 else None
         sites = Sites(job.team, sources.points, cube)
         sources, tree = Sources(sites.points, sites.scatter(sources.weights)), own_tree(sites, leaf_size)
         census = Census.of(sites, tree)
@@ -93,8 +96,13 @@ class Field:
             tree, self._sources.tree, self._expansions.prices(self._levels, self.cube)
         )
         sums = targets.zeros(len(self._weights))
-        FarField(far, targets, self._sources)(self._job, self._graded, sums)
-        NearField(self._profile, near, targets.parts, self._sources.parts)(self._job, self._weights, sums)
+        far_field = FarField(far, targets, self._sources)
+        near_field = NearField(self._profile, near, targets.parts, self._sources.parts)
+        if self._allowed is not None:
+            far_field.choose_precision(self._job, self._graded, self._allowed)
+            near_field.choose_precision(self._weights, sums, self._allowed)
+        far_field(self._job, self._graded, sums)
+        near_field(self._job, self._weights, sums)
         return targets, sums
 
     def at_points(self, points: np.ndarray) -> np.ndarray:

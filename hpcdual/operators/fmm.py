@@ -6,12 +6,13 @@ import numpy as np
 
 from hpcdual.kernels.profile import Profile
 from hpcdual.operators.multipole.borrowing import Lender
-from hpcdual.operators.multipole.costs import PRODUCTS, ROUNDING_SHARE, default_leaf_size, operator_depth
+from hpcdual.operators.multipole.costs import PRODUCTS, default_leaf_size, operator_depth
 from hpcdual.operators.multipole.expansion import build_expansions
 from hpcdual.operators.multipole.far import FarField
 from hpcdual.operators.multipole.hierarchy import Hierarchy
 from hpcdual.operators.multipole.near import NearField
 from hpcdual.operators.multipole.plan import deal_pairs
+from hpcdual.operators.multipole.rounding import allowed_rounding
 from hpcdual.parallel.exchange import Exchange
 from hpcdual.parallel.job import Job
 from hpcdual.system.sites import Sites
@@ -46,7 +47,7 @@ class FastMultipole:
         mixed: bool = False,
     ) -> None:
         self._job, team = job, job.team
-        self._untested_rounding = ROUNDING_SHARE * tolerance / np.sqrt(sites.n) if mixed else 0.0
+        self._mixed = mixed
         leaves = leaf_size or default_leaf_size(sites.dim, tolerance)
         if profile.edge < np.inf:
             leaves = min(leaves, _LARGEST_LEAF_AT_EDGE)
@@ -95,8 +96,8 @@ class FastMultipole:
         self._straddling.add_back(weights, weights)
         self._copies.lend(weights, weights)
         graded = cells.graded(weights)
-        if self._untested_rounding:
-            allowed, self._untested_rounding = self._untested_rounding * job.team.norm(x), 0.0
+        if self._mixed and "single_precision" not in self.details:
+            allowed = allowed_rounding(job.team, x, self.details["tolerance"])
             self._far.choose_precision(job, graded, allowed)
             self._near.choose_precision(weights, sums, allowed)
             self.details["single_precision"] = self._single_share()

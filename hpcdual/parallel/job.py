@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,6 +42,12 @@ def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Starting threads takes longer than many a task. A forked process has none of its parent's."""
+    return ThreadPoolExecutor(threads, "hpcdual")
 
 
 class Job:
@@ -83,11 +90,11 @@ class Job:
         nested = threading.current_thread().name.startswith("hpcdual")
         if self.threads == 1 or len(items) < 2 or nested:
             return [function(item) for item in items]
-        pool = ThreadPoolExecutor(self.threads, "hpcdual")
+        futures = [_pool(self.threads, os.getpid()).submit(function, item) for item in items]
         try:
-            return list(pool.map(function, items))
+            return [future.result() for future in futures]
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([future for future in futures if not future.cancel()])
 
     @functools.cached_property
     def host(self) -> Host:

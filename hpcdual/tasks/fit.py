@@ -27,6 +27,7 @@ from hpcdual.tasks.output import holding, is_of_first_version
 from hpcdual.tasks.parameters import choose_and_fit, prepared
 from hpcdual.tasks.request import Request
 from hpcdual.tasks.targets import Targets, read_target_table
+from hpcdual.tasks.warm_up import warm_up
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,7 @@ def run_fit(job: Job, request: Request) -> None:
         if not check_or_show(job, request, run.output, inputs.samples, inputs.recipe, grid):
             return
     with holding(job, run.output):
+        warm_up(job)
         fitted = choose_and_fit(job, config, inputs.samples, inputs.recipe, run.name)
         function, config, results = fitted.function, fitted.config, fitted.results
         results |= {"crs": axes.crs} if axes.crs else {}

@@ -1,7 +1,7 @@
 import argparse
 import os
 
-from benchmarks import accuracy, fits, kernels, products, ranks, samplets, scaling, scans, surfaces
+from benchmarks import accuracy, fits, kernels, products, ranks, release, samplets, scaling, scans, surfaces
 from benchmarks.harness import CORES
 
 BENCHMARKS = {
@@ -10,6 +10,9 @@ BENCHMARKS = {
         fits.britain,
         fits.laocoon,
         fits.small,
+        release.progress,
+        release.deviations,
+        release.start,
         kernels.splines,
         kernels.sums,
         products.products,

@@ -21,7 +21,7 @@ _HOLDER = tempfile.TemporaryDirectory(prefix="hpcdual-benchmark-")
 SCRATCH = Path(_HOLDER.name)
 
 
-def _execute(
+def execute(
     command: list[str], ranks: int, threads: int | None, status: int = 0
 ) -> subprocess.CompletedProcess[str]:
     unwanted = "OPENBLAS_", "PYTHONDONTWRITEBYTECODE"
@@ -42,7 +42,7 @@ def side(
     """The function's result, with the peak memory of its process as `bytes`."""
     call = json.dumps([function.__module__, function.__name__, arguments], default=str)
     return json.loads(
-        _execute(["-m", "benchmarks.harness", call], ranks, threads)
+        execute(["-m", "benchmarks.harness", call], ranks, threads)
         .stdout.rsplit("RESULT", 1)[1]
         .splitlines()[0]
     )
@@ -62,7 +62,7 @@ def command_line(
     (SCRATCH / f"{name}.yaml").write_text(yaml.safe_dump(config))
     subprocess.run(["rm", "-rf", folder], check=True)
     start = time.perf_counter()
-    done = _execute(
+    done = execute(
         ["-m", *program, "run", str(SCRATCH / f"{name}.yaml"), "--output", str(folder), *flags],
         ranks,
         threads,

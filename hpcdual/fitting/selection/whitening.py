@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcdual.kernels.loops import Codes, apply_profile, code_of
-from hpcdual.native.jit import inline, jit
+from hpcdual.native.jit import inline, jit, subroutine
 from hpcdual.native.simd import LANES, WIDE, load, splat, store
 
 _STEP = 1e-4  # Relative, of the squared distance, for a profile's slope. Rounding then adds 1e-12 to dA.
@@ -77,7 +77,7 @@ def _row(i: int) -> int:
     return (i * (i + 1) >> 1) * LANES
 
 
-@jit
+@subroutine
 def _gather(values: np.ndarray, members: np.ndarray, out: np.ndarray) -> None:
     for lane in range(LANES):
         for i in range(members.shape[1]):
@@ -126,7 +126,7 @@ def _subtract_products(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int,
     store(a, a_start + n * LANES, even + odd)
 
 
-@jit
+@subroutine
 def _factorise(factor: np.ndarray, size: int) -> None:
     for j in range(size):
         pivot = _row(j) + j * LANES
@@ -138,7 +138,7 @@ def _factorise(factor: np.ndarray, size: int) -> None:
             store(factor, _row(i) + j * LANES, load(factor, _row(i) + j * LANES) * load(factor, pivot))
 
 
-@jit
+@subroutine
 def _solve_forward(factor: np.ndarray, size: int, x: np.ndarray) -> None:
     for i in range(size):
         _subtract_products(x, 0, factor, _row(i), i)
@@ -183,7 +183,7 @@ def _times_slopes(
         store(out, i * LANES, total)
 
 
-@jit
+@subroutine
 def _record_derivative(scratch: _Scratch, size: int, result: np.ndarray, number: int, first: int) -> None:
     """From dA c in `scratch.change`."""
     change, last = scratch.change, (size - 1) * LANES

@@ -6,8 +6,6 @@ from hpcdual.system.trees import Census
 
 BUILDING = {1: 2e6, 2: 1e7, 3: 1e8}  # The expansions of one level, for four digits.
 PRODUCTS = 10  # In a typical solve.
-# Of the tolerance, for single precision in the near field and again in the far. Errors add up in squares.
-ROUNDING_SHARE = 0.3
 
 
 def default_leaf_size(dim: int, tolerance: float) -> int:

@@ -8,6 +8,7 @@ from hpcdual.native.memory import aligned_zeros
 from hpcdual.native.simd import LANES
 from hpcdual.operators.multipole.expansion import offset_codes
 from hpcdual.operators.multipole.hierarchy import Hierarchy
+from hpcdual.operators.multipole.rounding import is_within
 from hpcdual.operators.multipole.translation import Translation, padded
 from hpcdual.parallel.job import Job
 
@@ -48,11 +49,12 @@ class FarField:
         for level, translation in self._translations.items():
             if translation.flops >= _SINGLE_FROM:
                 sample, boxes = translation.sampled(_SAMPLED_TARGETS)
-                single, double = (
-                    np.array([self._arriving(job, level, sample, x, boxes, dtype) for x in graded[level]])
-                    for dtype in (np.float32, np.float64)
-                )
-                if np.all(np.mean((single - double) ** 2, axis=(1, 2)) <= limits**2):
+                with np.errstate(all="ignore"):
+                    single, double = (
+                        np.array([self._arriving(job, level, sample, x, boxes, dtype) for x in graded[level]])
+                        for dtype in (np.float32, np.float64)
+                    )
+                if is_within((single - double).reshape(len(limits), -1), limits, double[0].size):
                     self.single.add(level)
 
     def __call__(self, job: Job, graded: dict[int, np.ndarray], y: np.ndarray) -> None:

@@ -1,7 +1,6 @@
 """Points and the expansions of their cells in one vector, and the passes up and down the tree."""
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from hpcdual.operators.multipole.near import Parts
 from hpcdual.operators.multipole.translation import Translation, padded
 from hpcdual.parallel.job import Job
 
-_LEAF_BATCH = 128
+_MOMENTS_AT_ONCE = 2**17  # Of a batch of leaves. They fit the second cache.
 
 
 class Hierarchy:
@@ -83,11 +82,14 @@ class Hierarchy:
         matrices = self.expansions.to_parent
         return {k: Translation(matrices[k], down, up, 2 * c + 1) for k, (down, up, c) in families.items()}
 
-    def _leaf_batches(self) -> Iterator[tuple[int, np.ndarray]]:
-        for level in self.boxes:
-            boxes = self._own_boxes(level)
+    @functools.cached_property
+    def _leaf_batches(self) -> list[tuple[int, np.ndarray]]:
+        batches = []
+        for level, expansion in self.expansions.levels.items():
+            boxes, size = self._own_boxes(level), _MOMENTS_AT_ONCE // expansion.from_moments.shape[1]
             leaves = boxes[self.tree.children[boxes] == 0]
-            yield from ((level, leaves[i : i + _LEAF_BATCH]) for i in range(0, len(leaves), _LEAF_BATCH))
+            batches += [(level, leaves[i : i + size]) for i in range(0, len(leaves), size)]
+        return batches
 
     def _transfer(self, job: Job, vector: np.ndarray, *, upward: bool) -> None:
         def run(batch: tuple[int, np.ndarray]) -> None:
@@ -107,7 +109,7 @@ class Hierarchy:
                 if upward:
                     weights[rows] = moments @ matrix.T
 
-        job.map(run, self._leaf_batches())
+        job.map(run, self._leaf_batches)
 
     def upward(self, job: Job, vector: np.ndarray) -> None:
         """Fill in the expansions, which must be zero, from the weights of the points."""

@@ -6,9 +6,10 @@ import numpy as np
 
 from hpcdual.kernels.loops import Code, apply_profile
 from hpcdual.kernels.profile import Profile
-from hpcdual.native.jit import inline, jit
+from hpcdual.native.jit import inline, jit, subroutine
 from hpcdual.native.memory import aligned_zeros
 from hpcdual.native.simd import LANES, WIDE, lanes_of, load, store, total, zeros_for
+from hpcdual.operators.multipole.rounding import is_within
 from hpcdual.operators.multipole.translation import group_by
 from hpcdual.parallel.job import Job
 from hpcdual.parallel.runs import split_by_cost
@@ -66,7 +67,7 @@ class NearField:
         self._add(sample, x, change, np.float32)
         # The squares of rounding errors add up like the kernel values that they come from.
         sums = self._parts[0].layout[self._busy, 2].sum() * self._costs[sample].sum() / self.evaluations
-        self.is_single = bool(np.all(np.vecdot(change, change) <= sums * allowed**2))
+        self.is_single = is_within(change, allowed, sums)
 
     def __call__(self, job: Job, x: np.ndarray, y: np.ndarray) -> None:
         """Both are C-ordered, with shape (columns, values)."""
@@ -111,7 +112,7 @@ def _copy_weights(
             store(run, (3 + column) * run.shape[1] + slot + j, load(x, start + j))
 
 
-@jit
+@subroutine
 def _block(code: Code, rows: np.ndarray, n: int, columns: np.ndarray, m: int, values: np.ndarray) -> None:
     """Add to the sums of each run the field of the other, four rows at a time."""
     count, lanes, pitch = (len(rows) - 3) // 2, lanes_of(rows, LANES), lanes_of(rows, _PITCH)
