@@ -1,6 +1,9 @@
-"""Checks of a fit that need no refit: withheld values are kriged from nearby sites. All are collective."""
+"""Checks of a fit that need no refit: withheld values are kriged from nearby sites.
 
-from collections.abc import Iterator
+Functions that take a team are collective.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -50,16 +53,22 @@ def leave_some_out(team: Team, function: Function, rough: Uncertainty, samples: 
     return _side_by_side(function, found)
 
 
-def thin_out_groups(team: Team, function: Function, samples: Samples) -> list[tuple[list[int], Thinned]]:
-    """With their columns. Only rank 0 gets any."""
-    found = [(columns, thin_out(team, part, own)) for columns, part, own in _groups(function, samples)]
-    return [(columns, thinned) for columns, thinned in found if thinned]
+def thin_out_groups(
+    team: Team, function: Function, samples: Samples, ranks: Sequence[int]
+) -> list[tuple[list[int], Thinned]]:
+    """With their columns. Only the given `ranks` get any."""
+    found = []
+    for columns, part, own in _groups(function, samples):
+        thinned = thin_out(team, part, own)
+        if arrived := team.exchange(dict.fromkeys(ranks, thinned[1:]) if thinned else {}):
+            found.append((columns, Thinned(part, *arrived[0])))
+    return found
 
 
 def withhold_neighbourhoods(
     job: Job, function: Function, groups: list[tuple[list[int], Thinned]]
 ) -> tuple[Predictions, list[float]]:
-    """Sites kriged from around their block, on rank 0; and the first group's widths of the blocks."""
+    """Sites kriged from around their block, and the first group's widths of the blocks. Not collective."""
     found, widths = [], list[float]()
     for columns, thinned in groups:
         own, calibration = gap_errors(job, thinned, staggered=True), thinned.function.calibration
@@ -67,4 +76,4 @@ def withhold_neighbourhoods(
         if calibration is not None:
             spread *= local_factors(calibration, thinned.roughness, own.near)
         found.append((columns, own.observed.T, own.errors.T, spread.T))
-    return _side_by_side(function, found), job.team.broadcast(widths)
+    return _side_by_side(function, found), widths

@@ -12,9 +12,9 @@ def data_bytes(share: float, dim: int, columns: int) -> float:
     return share * (24.0 * dim + 24 * columns + 60)
 
 
-def solver_bytes(share: float, dim: int, columns: int) -> float:
-    """The multipole operator and the vectors of CG."""
-    return share * ({1: 60, 2: 130}.get(dim, 280) + {1: 90, 2: 140}.get(dim, 220) * columns)
+def solver_bytes(share: float, dim: int, columns: int, operators: int = 1) -> float:
+    """The multipole operators and the vectors of CG."""
+    return share * ({1: 60, 2: 130}.get(dim, 280) * operators + {1: 90, 2: 140}.get(dim, 220) * columns)
 
 
 def expansion_bytes(n: int, dim: int, rtol: float) -> float:

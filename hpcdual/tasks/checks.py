@@ -41,22 +41,30 @@ def _draw(
     from hpcdual.report.variogram import variogram_figures
 
     team, samples, entries = job.team, plan.used(job), {}
-    rough, thinned = Uncertainty(job, function, rough=True), thin_out_groups(team, function, samples)
+    # The work on the thinned sites does not divide, so two other ranks do it while rank 0 draws.
+    checker, plotter = job.take_turns(2).tolist()
+    rough, thinned = (
+        Uncertainty(job, function, rough=True),
+        thin_out_groups(team, function, samples, (checker, plotter)),
+    )
     if "random" not in checks and team.any(
         len((near := leave_some_out(team, function, rough, samples)).observed)
     ):
         checks["local_leave_one_out"] = near
-    if "blocks" not in checks and team.any(thinned):
-        checks["local_blocks"], widths = withhold_neighbourhoods(job, function, thinned)
+    withholds = "blocks" not in checks and team.any(thinned)
+    sites = site_figures(team, plan)
+    figures, variograms = map_figures(job, function, rough, config.evaluate.blank_beyond) + sites, []
+    for columns, one in thinned if team.rank == plotter else ():
+        shown = sum(column < MOST_COLUMNS for column in columns)
+        if shown and least_degree(one.function.kernel) < 1:  # Beyond degree 0, a spline has no variogram.
+            variograms += variogram_figures(one.function, one.table, shown)
+    if withholds:
+        checks["local_blocks"], widths = withhold_neighbourhoods(
+            job, function, thinned if team.rank == checker else []
+        )
         axes = ("km",) if function.geographic else function.coordinate_names
-        entries["block_widths"] = dict(zip(axes, widths, strict=False))
-    figures = map_figures(job, function, rough, config.evaluate.blank_beyond)
-    figures += site_figures(team, plan)
-    for columns, one in thinned:  # Beyond degree 0, a spline has no variogram.
-        if (shown := sum(column < MOST_COLUMNS for column in columns)) and least_degree(
-            one.function.kernel
-        ) < 1:
-            figures += variogram_figures(one.function, one.table, shown)
+        entries["block_widths"] = dict(zip(axes, team.broadcast(widths, checker), strict=False))
+    figures += team.exchange({0: variograms} if team.rank == plotter else {}).get(plotter, [])
     return figures + validation_figures(team, function.value_names, checks), entries
 
 

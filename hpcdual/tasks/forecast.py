@@ -69,9 +69,9 @@ def forecast(
     (n, dim, columns), (entries, largest, coarse) = size, footprints
     share = n / ranks
     base = memory.PROCESS + memory.data_bytes(share, dim, columns)
-    solver = memory.solver_bytes(share, dim, columns) + coarse / ranks
-    solver += memory.expansion_bytes(n, dim, config.solver.rtol)
-    solver *= 1 + len(config.kernel.plus or ())  # Each term has its own operator.
+    operators = 1 + len(config.kernel.plus or ())  # Each term has its own. Their products run in turn.
+    solver = memory.solver_bytes(share, dim, columns, operators) + coarse / ranks
+    solver += operators * memory.expansion_bytes(n, dim, config.solver.rtol)
     if config.solver_method == "gmres":
         solver += 8 * share * columns * min(config.solver.restart, 50)
     shards = BYTES_PER_ENTRY * entries

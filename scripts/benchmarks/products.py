@@ -80,7 +80,7 @@ def products() -> None:
 def stage_rates(path: str, tolerance: float) -> dict[str, Any]:
     """On one core. This reaches into the operator, to time its parts one by one."""
     import hpcdual
-    from hpcdual.footprints.factor import BYTES_PER_ENTRY, Factor
+    from hpcdual.footprints.factor import Factor
     from hpcdual.kernels.loops import apply_profile
     from hpcdual.operators.fmm import FastMultipole
     from hpcdual.parallel.job import Job
@@ -106,7 +106,8 @@ def stage_rates(path: str, tolerance: float) -> dict[str, Any]:
             timed(lambda: operator._far(job, cells.graded(weights), sums))[0],
         )
         passes = timed(lambda: (cells.upward(job, sums), cells.downward(job, sums)))[0]
-        build, factor = timed(lambda: Factor(system, PreconditionerSettings()))
+        build, factor = timed(lambda: Factor(system, PreconditionerSettings(), mixed=True), 2)
+        held = sum(block.nbytes for block in factor._shards.kept.values())
         size, apply = factor.nonzeros / system.n, timed(lambda: factor(x), 3)[0]
     return {
         "limits": {"GFLOP/s": gemm / 1e9, "GB/s": bandwidth / 1e9, "kernel_values/ns": loop / 1e9},
@@ -122,7 +123,7 @@ def stage_rates(path: str, tolerance: float) -> dict[str, Any]:
         },
         "applying the factor": {
             "seconds": apply,
-            "of_bandwidth": BYTES_PER_ENTRY * factor.nonzeros / apply / bandwidth,
+            "of_bandwidth": held / apply / bandwidth,
         },
     }
 

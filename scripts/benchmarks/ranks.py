@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from benchmarks.harness import SCRATCH, command_line, show
 from hpcdual.system.projection import BANDWIDTH, GAP, LATENCY, SHARE, Costs, Growth
 
-_CORES = 2560
+_CORES, _MOST_RANKS = 2560, 32
 _SPREADS = np.array([0.3, 0.1, 0.03, 0.01, 1e-3, 3e-4])  # Of six clusters with equally many sites.
 
 
@@ -30,10 +31,11 @@ def _problem(layout: str, dim: int, n: int, kind: str = "npy") -> dict[str, Any]
     return {"data": {"file": str(path)}, "kernel": {"length_scale": 0.1}, "regularization": 1e-3}
 
 
-def _run(config: dict[str, Any], ranks: int) -> dict[str, Any]:
+def _run(config: dict[str, Any], ranks: int, name: str = "run") -> dict[str, Any]:
     """The summary, with each rank's whole process and the sums over the stages."""
-    run = command_line(config, ranks=ranks, threads=1, program=("benchmarks.traced", str(SCRATCH)))
-    processes = [json.loads((SCRATCH / f"rank-{rank}.json").read_text()) for rank in range(ranks)]
+    (traces := SCRATCH / f"traces-{name}").mkdir(exist_ok=True)
+    run = command_line(config, ranks=ranks, threads=1, name=name, program=("benchmarks.traced", str(traces)))
+    processes = [json.loads((traces / f"rank-{rank}.json").read_text()) for rank in range(ranks)]
     run["process"] = {key: np.array([process[key] for process in processes]) for key in processes[0]}
     run |= {
         key: sum(stage[key] for stage in run["stages"].values()) for key in (*Costs._fields, "serial_seconds")
@@ -43,6 +45,16 @@ def _run(config: dict[str, Any], ranks: int) -> dict[str, Any]:
     )
     chores = max(outside[0] - np.median(outside), 0.0)  # Rank 0's work between the stages, and at the end.
     return run | {key: run[key] + chores for key in ("critical_seconds", "serial_seconds")}
+
+
+def _crowded_path(config: dict[str, Any], ranks: int) -> float:
+    """The median critical path of so many copies at once that they have `_MOST_RANKS` ranks together.
+
+    Ranks that share a core find its caches cold after every wait, so the same work takes more CPU time.
+    """
+    with ThreadPoolExecutor(_MOST_RANKS // ranks) as pool:
+        runs = pool.map(lambda k: _run(config, ranks, f"copy{k}"), range(_MOST_RANKS // ranks))
+        return float(np.median([run["critical_seconds"] for run in runs]))
 
 
 def _show_totals(label: str, run: dict[str, Any]) -> None:
@@ -73,7 +85,8 @@ def _show_stages(run: dict[str, Any]) -> None:
             print(f"      {label:<8}", *(f"{value / unit:.{digits}f}" for value in run["by_rank"][name][key]))
 
 
-def _project(runs: dict[tuple[int, int], dict[str, Any]]) -> None:
+def _project(runs: dict[tuple[int, int], dict[str, Any]], crowding: float) -> None:
+    runs = runs | {(32, 1): runs[32, 1] | {"critical_seconds": runs[32, 1]["critical_seconds"] / crowding}}
     costs = Costs(
         *(Growth(*(float(f"{runs[k][key]:.3g}") for k in ((4, 1), (32, 1), (4, 4)))) for key in Costs._fields)
     )
@@ -106,9 +119,13 @@ def scale() -> None:
             if ranks > 1 and factor == 1:
                 _show_stages(run)
         paths = [runs[ranks, 1]["critical_seconds"] for ranks in (4, 32)]
-        show("from 4 to 32 ranks", critical_path_ratio=paths[1] / paths[0])
+        crowded = _crowded_path(_problem(layout, dim, 4 * SHARE), 4)
+        show("8 copies on 4 ranks at once", critical_seconds=crowded, crowding=crowded / paths[0])
+        show(
+            "from 4 to 32 ranks", critical_path_ratio=paths[1] / paths[0], equally_crowded=paths[1] / crowded
+        )
         if layout == "uniform":
-            _project(runs)
+            _project(runs, crowded / paths[0])
 
 
 def _show_fit_alone(run: dict[str, Any]) -> None:
