@@ -33,6 +33,7 @@ _CALLEES = (
     "native/pipelines.py",
     "native/simd.py",
     "native/lapack.py",
+    "native/strips.py",
     "kernels/loops.py",
     "geometry/nearest.py",
 )

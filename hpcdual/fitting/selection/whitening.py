@@ -1,4 +1,4 @@
-"""Footprints' innovations and their derivatives, for eight footprints at a time: one in each vector lane.
+"""Footprints' innovations and their derivatives, for several footprints at a time: one in each vector lane.
 
 With A + Λ = LLᵀ on a footprint, and η = L⁻¹y for its data y, the *innovation* z = η_last is the error of
 kriging the last site from the others, over that error's standard deviation 1/c_last. Here c = L⁻ᵀe_last.
@@ -6,8 +6,7 @@ A change dA of the matrix gives u = L⁻¹ dA c, and with the last entry of u ha
 
     d log c_last = -u_last,    dz = -uᵀη.
 
-So a derivative costs O(m²) for m sites, beside the O(m³) of the factor. In the compiled functions, entry i
-of an array is the vector at i · LANES, and a triangle lies row by row.
+So a derivative costs O(m²) for m sites, beside the O(m³) of the factor. Matrices lie as `native.strips` says.
 """
 
 from typing import NamedTuple
@@ -16,7 +15,26 @@ import numpy as np
 
 from hpcdual.kernels.loops import Codes, apply_profile, code_of
 from hpcdual.native.jit import inline, jit, subroutine
-from hpcdual.native.simd import LANES, WIDE, load, splat, store
+from hpcdual.native.simd import REGISTER
+from hpcdual.native.strips import (
+    FILLER_SHIFT,
+    ROWS,
+    Triangle,
+    entries_in,
+    entry,
+    factorise_strip,
+    fill_squares,
+    less,
+    load,
+    load_column,
+    registers,
+    solve_forward,
+    store,
+    store_column,
+    strip_start,
+    substitute,
+    whole_strips,
+)
 
 _STEP = 1e-4  # Relative, of the squared distance, for a profile's slope. Rounding then adds 1e-12 to dA.
 _SMALLEST_PIVOT = 1e-13  # Below it, a squared pivot is rounding noise.
@@ -40,13 +58,15 @@ class Inputs(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    coordinates: np.ndarray  # (terms, d, m)
-    squares: np.ndarray  # A triangle.
-    kernels: np.ndarray  # (terms, triangle), with their weights.
+    """Of registers."""
+
+    coordinates: np.ndarray  # (terms, d · rows)
+    squares: np.ndarray  # A matrix.
+    kernels: np.ndarray  # A matrix for each term, with its weight.
     slopes: np.ndarray  # Likewise, by the squared distance.
-    factor: np.ndarray  # A triangle, with reciprocals on the diagonal.
+    factor: Triangle
     column: np.ndarray
-    whitened: np.ndarray  # (data, m)
+    whitened: np.ndarray  # (data, rows)
     change: np.ndarray
 
 
@@ -54,191 +74,142 @@ def whiten(codes: Codes, inputs: Inputs) -> np.ndarray:
     """Shape (1 + data, 1 + derivatives, footprints): log c_last and each z, first the value of each."""
     (terms, dim, _), (n, size) = inputs.points.shape, inputs.members.shape
     n_derivatives = len(inputs.diagonals) + terms * (1 + len(inputs.axes)) if len(inputs.diagonals) else 0
-    members = np.vstack([inputs.members, np.repeat(inputs.members[-1:], -n % LANES, axis=0)])
-    row, triangle = size * LANES, size * (size + 1) // 2 * LANES + WIDE
+    members = np.vstack([inputs.members, np.repeat(inputs.members[-1:], -n % REGISTER, axis=0)])
+    rows = whole_strips(size)
     scratch = _Scratch(
-        coordinates=np.zeros((terms, dim, row)),
-        squares=np.zeros(triangle),
-        kernels=np.zeros((terms, triangle)),
-        slopes=np.zeros((terms, triangle)),
-        factor=np.zeros(triangle),
-        column=np.zeros(row),
-        whitened=np.zeros((len(inputs.data), row)),
-        change=np.zeros(row),
+        coordinates=registers(terms, dim * rows),
+        squares=registers(entries_in(rows)),
+        kernels=registers(terms, entries_in(rows)),
+        slopes=registers(terms, entries_in(rows)),
+        factor=Triangle.with_room(rows),
+        column=registers(rows),
+        whitened=registers(len(inputs.data), rows),
+        change=registers(rows),
     )
     result = np.zeros((1 + len(inputs.data), 1 + n_derivatives, len(members)))
-    _whiten(codes, inputs._replace(members=members), scratch, result)
+    _whiten(codes, inputs._replace(members=members), rows, scratch, result)
     result[0, 0] = np.log(result[0, 0])
     return result[:, :, :n]
 
 
-@inline
-def _row(i: int) -> int:
-    return (i * (i + 1) >> 1) * LANES
-
-
 @subroutine
-def _gather(values: np.ndarray, members: np.ndarray, out: np.ndarray) -> None:
-    for lane in range(LANES):
+def _gather(values: np.ndarray, members: np.ndarray, filler: float, out: np.ndarray) -> None:
+    first = len(out) - members.shape[1] * REGISTER
+    for at in range(np.uint64(first)):
+        out[at] = filler
+    for lane in range(REGISTER):
         for i in range(members.shape[1]):
-            out[i * LANES + lane] = values[members[lane, i]]
+            out[np.uint64(first + i * REGISTER + lane)] = values[members[lane, i]]
 
 
 @inline
-def _fill_term(codes: Codes, term: int, size: int, scratch: _Scratch, with_slopes: bool) -> None:
+def _add_term(codes: Codes, term: int, dim: int, rows: int, scratch: _Scratch, with_slopes: bool) -> None:
     """From the term's coordinates, its kernel values and their slopes."""
-    x, squares, kernel, slope = (
-        scratch.coordinates[term],
-        scratch.squares,
-        scratch.kernels[term],
-        scratch.slopes[term],
-    )
-    pitch, stop, weight = size * LANES, _row(size), codes.weights[term]
-    for i in range(size):
-        for j in range(i + 1):
-            square = splat(0.0)
-            for axis in range(len(x)):
-                difference = load(x, axis * pitch + i * LANES) - load(x, axis * pitch + j * LANES)
-                square += difference * difference
-            store(squares, _row(i) + j * LANES, square)
-            store(kernel, _row(i) + j * LANES, square)
-    apply_profile(kernel, 0, stop, code_of(codes, term))
+    squares, kernel, slope = scratch.squares, scratch.kernels[term], scratch.slopes[term]
+    matrix, weight, count = scratch.factor.strips, codes.weights[term], len(squares) // REGISTER
+    for strip in range(rows // ROWS):
+        fill_squares(scratch.coordinates[term], dim, rows, strip, squares[strip_start(strip) * REGISTER :])
+    for k in range(count):
+        store(kernel, k, load(squares, k))
+    apply_profile(kernel, 0, len(kernel), code_of(codes, term))
     if with_slopes:
-        for k in range(0, stop, LANES):
+        for k in range(count):
             store(slope, k, load(squares, k) * (1 + _STEP))
-        apply_profile(slope, 0, stop, code_of(codes, term))
-        for k in range(np.uint64(stop)):
-            slope[k] = (slope[k] - kernel[k]) * (weight / _STEP) / (squares[k] + _TINY)
-    for k in range(0, stop, LANES):
-        store(kernel, k, load(kernel, k) * weight)
-        store(scratch.factor, k, load(scratch.factor, k) + load(kernel, k))
-
-
-@inline
-def _subtract_products(a: np.ndarray, a_start: int, b: np.ndarray, b_start: int, n: int) -> None:
-    """a[n] -= Σ a[k] b[k] over k < n, from the starts. Two sums hide each other's latency."""
-    even, odd = load(a, a_start + n * LANES), splat(0.0)
-    for k in range(0, (n - 1) * LANES, 2 * LANES):
-        even -= load(a, a_start + k) * load(b, b_start + k)
-        odd -= load(a, a_start + k + LANES) * load(b, b_start + k + LANES)
-    if n & 1:
-        even -= load(a, a_start + (n - 1) * LANES) * load(b, b_start + (n - 1) * LANES)
-    store(a, a_start + n * LANES, even + odd)
+        apply_profile(slope, 0, len(slope), code_of(codes, term))
+        for k in range(count):
+            store(
+                slope, k, (load(slope, k) - load(kernel, k)) * (weight / _STEP) / (load(squares, k) + _TINY)
+            )
+    for k in range(count):
+        value = load(kernel, k) * weight
+        store(kernel, k, value)
+        store(matrix, k, load(matrix, k) + value if term else value)
 
 
 @subroutine
-def _factorise(factor: np.ndarray, size: int) -> None:
-    for j in range(size):
-        pivot = _row(j) + j * LANES
-        _subtract_products(factor, _row(j), factor, _row(j), j)
-        for k in range(np.uint64(pivot), np.uint64(pivot + LANES)):
-            factor[k] = 1 / np.sqrt(max(factor[k], _SMALLEST_PIVOT))
-        for i in range(j + 1, size):
-            _subtract_products(factor, _row(i), factor, _row(j), j)
-            store(factor, _row(i) + j * LANES, load(factor, _row(i) + j * LANES) * load(factor, pivot))
-
-
-@subroutine
-def _solve_forward(factor: np.ndarray, size: int, x: np.ndarray) -> None:
-    for i in range(size):
-        _subtract_products(x, 0, factor, _row(i), i)
-        store(x, i * LANES, load(x, i * LANES) * load(factor, _row(i) + i * LANES))
-
-
-@inline
-def _last_column_of_inverse(factor: np.ndarray, size: int, column: np.ndarray) -> None:
-    column[:] = 0.0
-    store(column, (size - 1) * LANES, splat(1.0))
-    for i in range(size - 1, -1, -1):
-        value = load(column, i * LANES) * load(factor, _row(i) + i * LANES)
-        store(column, i * LANES, value)
-        for j in range(0, i * LANES, LANES):
-            store(column, j, load(column, j) - load(factor, _row(i) + j) * value)
-
-
-@inline
-def _times_kernel(kernel: np.ndarray, size: int, column: np.ndarray, out: np.ndarray) -> None:
-    for i in range(size):
-        own = load(column, i * LANES)
-        total = load(kernel, _row(i) + i * LANES) * own
-        for j in range(0, i * LANES, LANES):
-            entry = load(kernel, _row(i) + j)
-            total += entry * load(column, j)
-            store(out, j, load(out, j) + entry * own)
-        store(out, i * LANES, total)
-
-
-@inline
-def _times_slopes(
-    slopes: np.ndarray, a: np.ndarray, b: np.ndarray, size: int, column: np.ndarray, out: np.ndarray
+def _times_minus(
+    matrix: np.ndarray, a: np.ndarray, b: np.ndarray, rows: int, column: np.ndarray, out: np.ndarray
 ) -> None:
-    """With the entries slope · δ_a δ_b, for the coordinates `a` and `b` on two axes."""
-    for i in range(size):
-        own, own_a, own_b = load(column, i * LANES), load(a, i * LANES), load(b, i * LANES)
-        total = splat(0.0)
-        for j in range(0, i * LANES, LANES):
-            entry = load(slopes, _row(i) + j) * (load(a, j) - own_a) * (load(b, j) - own_b)
-            total += entry * load(column, j)
-            store(out, j, load(out, j) + entry * own)
-        store(out, i * LANES, total)
+    """-Mc. With the coordinates `a` and `b` on two axes, the entries of M count δ_a δ_b times."""
+    for first in range(0, rows, ROWS):
+        start, c = strip_start(first // ROWS), load_column(column, first)
+        zero = c[0] * 0.0
+        sums = zero, zero, zero, zero
+        for j in range(first + ROWS):
+            m = load_column(matrix, start + j * ROWS)
+            if len(a):
+                x, y, x_j, y_j = load_column(a, first), load_column(b, first), load(a, j), load(b, j)
+                m = (
+                    m[0] * (x[0] - x_j) * (y[0] - y_j),
+                    m[1] * (x[1] - x_j) * (y[1] - y_j),
+                    m[2] * (x[2] - x_j) * (y[2] - y_j),
+                    m[3] * (x[3] - x_j) * (y[3] - y_j),
+                )
+            sums = less(sums, m, load(column, j))
+            if j < first:  # The diagonal block is stored whole.
+                store(out, j, load(out, j) - m[0] * c[0] - m[1] * c[1] - m[2] * c[2] - m[3] * c[3])
+        store_column(out, first, sums)
 
 
 @subroutine
-def _record_derivative(scratch: _Scratch, size: int, result: np.ndarray, number: int, first: int) -> None:
-    """From dA c in `scratch.change`."""
-    change, last = scratch.change, (size - 1) * LANES
-    _solve_forward(scratch.factor, size, change)
+def _record_derivative(scratch: _Scratch, rows: int, result: np.ndarray, number: int, group: int) -> None:
+    """From -dA c in `scratch.change`."""
+    change, last = scratch.change, rows - 1
+    solve_forward(rows, scratch.factor, change)
     store(change, last, load(change, last) * 0.5)
-    store(result[0, number], first, load(change, last) * -1.0)
+    store(result[0, number], group, load(change, last))
     for k in range(len(scratch.whitened)):
-        whitened, total = scratch.whitened[k], splat(0.0)
-        for j in range(0, size * LANES, LANES):
-            total -= load(change, j) * load(whitened, j)
-        store(result[1 + k, number], first, total)
+        whitened = scratch.whitened[k]
+        total = load(change, last) * load(whitened, last)
+        for j in range(last):
+            total += load(change, j) * load(whitened, j)
+        store(result[1 + k, number], group, total)
 
 
 @inline
-def _differentiate(inputs: Inputs, scratch: _Scratch, result: np.ndarray, first: int) -> None:
-    members, column, change = inputs.members[first : first + LANES], scratch.column, scratch.change
-    size, number = members.shape[1], 1
+def _differentiate(inputs: Inputs, rows: int, scratch: _Scratch, result: np.ndarray, group: int) -> None:
+    members, column, change = inputs.members[group * REGISTER :], scratch.column, scratch.change
+    length, number = len(column), 1
     for k in range(len(inputs.diagonals)):
-        _gather(inputs.diagonals[k], members, change)
-        for j in range(0, size * LANES, LANES):
-            store(change, j, load(change, j) * load(column, j))
-        _record_derivative(scratch, size, result, number, first)
+        _gather(inputs.diagonals[k], members, 0.0, change)
+        for j in range(rows):
+            store(change, j, load(change, j) * load(column, j) * -1.0)
+        _record_derivative(scratch, rows, result, number, group)
         number += 1
     for term in range(len(inputs.points)):
-        _times_kernel(scratch.kernels[term], size, column, change)
-        _record_derivative(scratch, size, result, number, first)
+        x = scratch.coordinates[term]
+        _times_minus(scratch.kernels[term], x[:0], x[:0], rows, column, change)
+        _record_derivative(scratch, rows, result, number, group)
         number += 1
         for k in range(len(inputs.axes)):
-            a, b = scratch.coordinates[term, inputs.axes[k, 0]], scratch.coordinates[term, inputs.axes[k, 1]]
-            _times_slopes(scratch.slopes[term], a, b, size, column, change)
-            _record_derivative(scratch, size, result, number, first)
+            a, b = x[inputs.axes[k, 0] * length :], x[inputs.axes[k, 1] * length :]
+            _times_minus(scratch.slopes[term], a, b, rows, column, change)
+            _record_derivative(scratch, rows, result, number, group)
             number += 1
 
 
 @jit
-def _whiten(codes: Codes, inputs: Inputs, scratch: _Scratch, result: np.ndarray) -> None:
-    size, factor, with_derivatives = inputs.members.shape[1], scratch.factor, len(inputs.diagonals) > 0
-    last = (size - 1) * LANES
-    for first in range(0, len(inputs.members), LANES):
-        members = inputs.members[first : first + LANES]
-        for k in range(0, _row(size), LANES):
-            store(factor, k, splat(0.0))
-        _gather(inputs.shift, members, scratch.change)
-        for i in range(size):
-            store(factor, _row(i) + i * LANES, load(scratch.change, i * LANES))
+def _whiten(codes: Codes, inputs: Inputs, rows: int, scratch: _Scratch, result: np.ndarray) -> None:
+    factor, with_derivatives = scratch.factor, len(inputs.diagonals) > 0
+    dim, length = inputs.points.shape[1], rows * REGISTER
+    for group in range(len(inputs.members) // REGISTER):
+        members = inputs.members[group * REGISTER :]
         for term in range(len(inputs.points)):
-            for axis in range(inputs.points.shape[1]):
-                _gather(inputs.points[term, axis], members, scratch.coordinates[term, axis])
-            _fill_term(codes, term, size, scratch, with_derivatives)
-        _factorise(factor, size)
-        store(result[0, 0], first, load(factor, _row(size - 1) + last))
+            for axis in range(dim):
+                out = scratch.coordinates[term][axis * length : (axis + 1) * length]
+                _gather(inputs.points[term, axis], members, 0.0, out)
+            _add_term(codes, term, dim, rows, scratch, with_derivatives)
+        _gather(inputs.shift, members, FILLER_SHIFT, scratch.change)
+        for row in range(rows):
+            at = entry(row, row)
+            store(factor.strips, at, load(factor.strips, at) + load(scratch.change, row))
+        for strip in range(rows // ROWS):
+            factorise_strip(strip, _SMALLEST_PIVOT, factor)
+        store(result[0, 0], group, load(factor.inverses, rows - 1))
         for k in range(len(inputs.data)):
-            _gather(inputs.data[k], members, scratch.whitened[k])
-            _solve_forward(factor, size, scratch.whitened[k])
-            store(result[1 + k, 0], first, load(scratch.whitened[k], last))
+            _gather(inputs.data[k], members, 0.0, scratch.whitened[k])
+            solve_forward(rows, factor, scratch.whitened[k])
+            store(result[1 + k, 0], group, load(scratch.whitened[k], rows - 1))
         if with_derivatives:
-            _last_column_of_inverse(factor, size, scratch.column)
-            _differentiate(inputs, scratch, result, first)
+            substitute(rows, factor, scratch.column)
+            _differentiate(inputs, rows, scratch, result, group)
