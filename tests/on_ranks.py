@@ -10,12 +10,13 @@ from support import clustered, plain_fit, smooth, uniform, without_top_level
 import hpcdual
 from hpcdual.fitting import products
 from hpcdual.fitting.validation import assign_folds
-from hpcdual.footprints import plan
+from hpcdual.footprints import factor, plan
 from hpcdual.geometry.grid import Grid
 from hpcdual.model.function import predict, predict_gradient
 from hpcdual.model.grids.values import grid_array
 from hpcdual.model.public import function_of
 from hpcdual.model.uncertainty import Uncertainty
+from hpcdual.operators.multipole import far, near
 from hpcdual.operators.multipole.costs import BUILDING
 from hpcdual.parallel import wire
 from hpcdual.parallel.job import Job
@@ -129,7 +130,8 @@ if __name__ == "__main__":
     communicator = world()
     wire.CHUNK_BYTES = 4096  # Almost every message is cut, as those above 2 GiB are.
     products._ROUGH_FROM = 0
-    products._ROUGHER[2] = 10
+    products._ROUGHER, products._ROUGH_ERROR[2] = 10, products._ROUGH_ERROR[3]
+    factor.MIXED_FROM = far._SINGLE_FROM = near._SINGLE_FROM = 0
     BUILDING.update(dict.fromkeys(BUILDING, 0))
     results = {
         name: value
