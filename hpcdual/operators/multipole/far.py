@@ -47,7 +47,7 @@ class FarField:
         """As `NearField.choose_precision`. The levels share what is `allowed`."""
         limits = allowed / math.sqrt(len(self._translations) or 1)
         for level, translation in self._translations.items():
-            if translation.flops >= _SINGLE_FROM:
+            if translation.flops > _SINGLE_FROM:
                 sample, boxes = translation.sampled(_SAMPLED_TARGETS)
                 with np.errstate(all="ignore"):
                     single, double = (

@@ -57,7 +57,7 @@ class NearField:
 
     def choose_precision(self, x: np.ndarray, y: np.ndarray, allowed: np.ndarray) -> None:
         """Single, if that changes a sample of the sums by a root mean square within `allowed` (columns)."""
-        if self.evaluations < _SINGLE_FROM:
+        if self.evaluations <= _SINGLE_FROM:
             return
         cuts = split_by_cost(self._costs[self._busy], _SAMPLED_PARTS)[:-1]
         sample = self._busy[np.unique(cuts.clip(max=len(self._busy) - 1))]
