@@ -3,7 +3,7 @@ task: study
 data: {uniform: {dim: 2, seed: 0}}
 kernel: {length_scale: 0.1}
 regularization: {per_site: 1e-6}
-samplets: {moments: 6, degree: 10, cutoff: 0.3}   # with the paper's cutoff of 0.5, the tightest errors level off
+samplets: {moments: 6, degree: 10, cutoff: 0.3}   # about the paper's 1/2, if that is diameter over distance
 study:
   experiment: samplets
   n: [1000, 10000, 100000]
