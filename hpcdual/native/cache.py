@@ -2,7 +2,8 @@
 
 Numba's own cache writes a file for each function at import, updates a shared index without a lock, and
 misses an edit to a callee in another file. Here a start that finds its code only reads, and a file's name
-covers the function's own source and that of `_CALLEES`, the only modules that compiled code may call into.
+covers the function's own source, that of the `_TOOLS` that compile it, and that of `_CALLEES`: the only
+modules that compiled code may call into.
 """
 
 import contextlib
@@ -19,6 +20,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core import serialize, sigutils
 from numba.core.caching import NullCache
@@ -29,14 +31,13 @@ from hpcdual import __version__
 
 _PACKAGE = Path(__file__).parent.parent
 _CALLEES = (
-    "native/jit.py",
-    "native/pipelines.py",
     "native/simd.py",
     "native/lapack.py",
     "native/strips.py",
     "kernels/loops.py",
     "geometry/nearest.py",
 )
+_TOOLS = "native/cache.py", "native/jit.py", "native/pipelines.py"
 
 compile_listeners: list[Callable[[], None]] = []
 
@@ -77,7 +78,10 @@ class _Files(NullCache):
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher = dispatcher
         # Read at import: a later edit must not lend its name to the old code.
-        sources = Path(dispatcher.py_func.__code__.co_filename), *(_PACKAGE / name for name in _CALLEES)
+        sources = (
+            Path(dispatcher.py_func.__code__.co_filename),
+            *(_PACKAGE / name for name in _CALLEES + _TOOLS),
+        )
         self._sources = [_source_digest(source) for source in sources]
 
     def folder(self) -> Path:
@@ -101,10 +105,15 @@ class _Files(NullCache):
         Code without Numba's runtime needs none of the tables that `context.refresh` takes 0.2 s to load.
         """
         try:
-            parts = pickle.loads(self.path(signature).read_bytes())
+            (name, machine_code, bitcode, symbols), *parts = pickle.loads(self.path(signature).read_bytes())
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
-        return CompileResult._rebuild(context, *parts)
+        # Only compiling a caller needs the bitcode, and parsing it would be most of the time to load.
+        context.codegen()._engine._defined_symbols |= symbols
+        nothing = llvm.parse_assembly("").as_bitcode()
+        compiled = CompileResult._rebuild(context, (name, "object", (machine_code, nothing)), *parts)
+        compiled.library._get_module_for_linking = functools.cache(lambda: llvm.parse_bitcode(bitcode))
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:
@@ -114,8 +123,13 @@ class _Files(NullCache):
             return
         path = self.path(signature)
         temporary = path.with_suffix(f".{uuid.uuid4().hex}")
+        (name, _, code), *parts = compiled._reduce()
+        module = compiled.library._get_module_for_linking()
+        symbols = {
+            item.name for item in (*module.functions, *module.global_variables) if not item.is_declaration
+        }
         try:
-            temporary.write_bytes(serialize.dumps(compiled._reduce()))
+            temporary.write_bytes(serialize.dumps(((name, *code, symbols), *parts)))
             temporary.replace(path)
         except OSError:  # A full or read-only cache costs only time.
             with contextlib.suppress(OSError):
