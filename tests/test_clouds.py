@@ -215,6 +215,15 @@ def test_an_open_sheet_is_kept_on_the_side_of_its_normals(project, kind, as_clou
     assert (model(points + 0.15 * normals) > 0).all() and (model(points - 0.15 * normals) < 0).all()
 
 
+@pytest.mark.parametrize(("top", "share"), [(0.95, None), (0.4, 0.2)])
+def test_a_wide_lid_is_named(project, top, share):
+    points = ball(3000)
+    np.savetxt(project.folder / "bowl.xyz", points[points[:, 2] < top])
+    assert run(project, "bowl.xyz", 40, box_points=300).is_watertight
+    found = [int(text.split("%")[0]) / 100 for text in project.summary["warnings"] if "closes gaps" in text]
+    assert found == ([pytest.approx(share, abs=0.1)] if share else [])
+
+
 def test_meshes_are_turned_only_when_nearly_closed():
     sphere = trimesh.creation.icosphere(2)
     for top, turned in ((0.9, True), (0, False)):

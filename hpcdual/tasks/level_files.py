@@ -11,8 +11,12 @@ from hpcdual.io.meshes import write_obj, write_ply, write_stl
 from hpcdual.parallel.job import Job
 from hpcdual.report.render import Picture
 from hpcdual.surface.levels import LevelSets
-from hpcdual.surface.mesh import unit_vectors
+from hpcdual.surface.mesh import Mesh, unit_vectors
+from hpcdual.surface.trimming import Support
 from hpcdual.surface.welding import WeldedMesh
+
+_NOTABLE_LID = 0.05  # Of the area.
+_SAMPLED_FACES = 20_000
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,25 @@ def _record(path: Path, level: float, mesh: WeldedMesh, closed: bool) -> dict[st
     }
 
 
+def _warn_of_lids(job: Job, mesh: WeldedMesh, scanned: Support) -> None:
+    faces = slice(None, None, 1 + mesh.n_faces // _SAMPLED_FACES)
+    some = Mesh(mesh.part.vertices, mesh.part.faces[faces])
+    areas, centres = np.linalg.norm(some.area_normals, axis=1), some.vertices[some.faces].mean(axis=1)
+    lids, whole = job.team.sum([areas[scanned.excess(centres) > 0].sum(), areas.sum()])
+    if lids > _NOTABLE_LID * whole:
+        job.warn(
+            f"{lids / whole:.0%} of the surface closes gaps where the scan has no points. If the object is "
+            "open there, or a shell as thin as the noise, set surface.trim"
+        )
+
+
 def write_levels(
-    job: Job, folder: Path, sets: LevelSets, labels: list[float], files: MeshFiles
+    job: Job,
+    folder: Path,
+    sets: LevelSets,
+    labels: list[float],
+    files: MeshFiles,
+    scanned: Support | None = None,
 ) -> list[dict[str, Any]]:
     """`labels` are the levels as the user wrote them. Returns a record of each file. Collective."""
     levels = sets.levels
@@ -68,6 +89,8 @@ def write_levels(
         name = f"surface_level_{labels[index]:.12g}.ply" if levels[index] else "surface.ply"
         files.write(folder / name, mesh)
         records.append(_record(folder / name, levels[index], mesh, sets.closed))
+        if scanned and not levels[index]:
+            _warn_of_lids(job, mesh, scanned)
         shade = index / max(len(levels) - 1, 1)
         picture.add(mesh.part, mesh.vertex_normals(), main=index == order[0], shade=shade)
         job.reporter.progress(done / len(order), f"level {done} of {len(order)}")

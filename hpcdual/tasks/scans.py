@@ -56,11 +56,15 @@ class Defaults:
 
 @dataclass(frozen=True)
 class Sampled:
-    """The `distances` are in units of the scan's longest side, and the `support` in the user's."""
+    """The `distances` are in units of the scan's longest side, and the `support` in the user's.
+
+    What lies outside the part that was `scanned` closes a body where it has no points.
+    """
 
     distances: Distances
     support: Support | None = None
     facts: dict[str, Any] = field(default_factory=dict)
+    scanned: Support | None = None
 
 
 class Scan(Protocol):
@@ -264,16 +268,18 @@ class CloudScan:
         }
 
     def sample(self, plan: Sampling) -> Sampled:
-        size, trim, support = self._size, self._settings.trim, None
+        size, trim, support, scanned = self._size, self._settings.trim, None, None
         with _naming(self._source):
             found = self._reconstructor.reconstruction(plan)
             distances = sample_surfels(self._job, found.surfels, found.areas, found.is_sheet, plan)
+        points, areas, cell = self.low + size * found.surfels.points, size**2 * found.areas, size * plan.cell
         if trim == "auto":
-            points = self.low + size * found.surfels.points
-            support = _support(trim, points, size**2 * found.areas, size * plan.cell)
+            support = _support(trim, points, areas, cell)
         elif trim:
             support = Support(self._working.points, np.full(len(self._working.points), trim))
-        return Sampled(distances, support, self._facts(found))
+        elif not found.is_sheet:  # With twice the reach of `trim: auto`, so that sparse parts are no gaps.
+            scanned = _support("auto", points, 4 * areas, 2 * cell)
+        return Sampled(distances, support, self._facts(found), scanned)
 
 
 def open_scan(job: Job, config: Config) -> Scan:

@@ -38,6 +38,7 @@ from hpcdual.tasks.output import holding, is_of_first_version, run_name
 from hpcdual.tasks.parameters import describe_recipe, make_recipe, resolved_config
 from hpcdual.tasks.request import Request
 from hpcdual.tasks.scans import Defaults, FirstVersionCloud, FirstVersionMesh, Scan, open_scan
+from hpcdual.tasks.warm_up import warm_up
 
 _SPARSE_TILE_EDGE = 50
 _LENGTH_SCALE, _LEAST_REGULARIZATION = 0.3, 1e-6
@@ -59,6 +60,7 @@ class Problem:
     levels: list[float]
     labels: list[float]  # The levels as the config gives them.
     support: Support | None
+    scanned: Support | None
     files: MeshFiles
     facts: dict[str, Any]  # For the summary.
     identity: Identity
@@ -206,6 +208,7 @@ def read_problem(job: Job, request: Request) -> Problem:
         levels=levels,
         labels=labels,
         support=sampled.support,
+        scanned=sampled.scanned,
         files=files,
         facts=facts,
         identity=Identity(job.team, *scan.content, spread),
@@ -220,6 +223,7 @@ def run_surface(job: Job, request: Request) -> None:
         if not check_or_show(job, request, run.output, problem.samples, problem.recipe, problem.grid):
             return
     with holding(job, run.output):
+        warm_up(job)
         function = common.fit_and_keep(job, config, problem.samples, problem.recipe)
         absolute = resolved_config(config, problem.recipe, function.info)
         config = absolute.model_copy(update={"kernel": config.kernel})
@@ -239,7 +243,9 @@ def run_surface(job: Job, request: Request) -> None:
             stored, skipped, results["grid"] = _fill_grid(job, config, function, problem, identity)
         with job.stage("level sets"):
             sets = LevelSets(job, stored, skipped, problem.levels, problem.support)
-            results["level_sets"] = write_levels(job, config.output, sets, problem.labels, problem.files)
+            results["level_sets"] = write_levels(
+                job, config.output, sets, problem.labels, problem.files, problem.scanned
+            )
         figures = []
         if results["level_sets"] and job.team.is_root:
             figures.append(
