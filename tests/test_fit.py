@@ -74,6 +74,7 @@ def test_a_coarse_operator_is_tightened_until_the_tolerance_holds(always_fast, m
 
 @pytest.mark.parametrize("first_tolerance", [None, 1e-8], ids=["accurate", "too coarse"])
 def test_steps_on_a_rough_operator_give_the_exact_fit(always_fast, monkeypatch, first_tolerance):
+    monkeypatch.setattr(solve, "_EARLY_ROUGH_FROM", 2)
     monkeypatch.setattr(products, "_ROUGH_FROM", 0)
     monkeypatch.setattr(products, "_ROUGHER", 10)
     monkeypatch.setitem(products._ROUGH_ERROR, 2, products._ROUGH_ERROR[3])
@@ -85,6 +86,23 @@ def test_steps_on_a_rough_operator_give_the_exact_fit(always_fast, monkeypatch, 
     operator = model.info["operator"]
     assert operator["rough"]["rank"] < operator["rank"]
     assert 0 < operator["rough"]["corrections"] <= model.iterations / 2
+    np.testing.assert_allclose(
+        model(targets), kriging(kernel, points, values, 1e-3, targets, 1)[0], atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("first_tolerance", [None, 1e-8], ids=["accurate", "too coarse"])
+def test_a_rough_operator_that_takes_over_late_costs_no_iterations(always_fast, monkeypatch, first_tolerance):
+    if first_tolerance:
+        monkeypatch.setattr(solve.Solver, "_first_tolerance", lambda *_: first_tolerance)
+    points, targets, kernel = uniform(3000, 2), uniform(40, 2, 1), hpcdual.Matern(0.5, 0.2)
+    values = np.column_stack([smooth(points), uniform(3000, 1, 2), np.zeros(3000)])
+    plain = plain_fit(points, values, kernel, trend="linear", rtol=1e-10)
+    monkeypatch.setattr(products, "_ROUGH_FROM", 0)
+    model = plain_fit(points, values, kernel, trend="linear", rtol=1e-10)
+    assert "rough" in model.info["operator"] and "rough" not in plain.info["operator"]
+    assert model.iterations == plain.iterations
+    assert model.info["residual_history"][-1] != plain.info["residual_history"][-1]
     np.testing.assert_allclose(
         model(targets), kriging(kernel, points, values, 1e-3, targets, 1)[0], atol=1e-8
     )

@@ -34,6 +34,9 @@ from hpcdual.system.settings import Methods
 
 _GAP_SHARE = 0.4  # Of the target: what the iteration leaves for the products' error.
 _MOST_TIGHTENINGS = 3  # Each gains at least a digit, and usually all that are missing.
+_EARLY_ROUGH_FROM = (
+    3  # Dimensions. In fewer, an accurate product costs less than the restarts that it spares.
+)
 _CORRECTION_GAIN = 0.5  # While corrections of `aca` leave less of the gap, nothing is tightened.
 
 
@@ -94,7 +97,11 @@ class Solver:
         if self._rough:
             maps = self._rough, self._product
             self._corrector = Corrector(
-                *maps, self._rough.tolerance, self._constraint.project, self._goal.right
+                *maps,
+                self._rough.tolerance,
+                self._constraint.project,
+                self._goal.right,
+                late=system.dim < _EARLY_ROUGH_FROM,
             )
 
     def _first_tolerance(self) -> float:

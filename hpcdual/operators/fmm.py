@@ -18,9 +18,8 @@ from hpcdual.parallel.job import Job
 from hpcdual.system.sites import Sites
 from hpcdual.system.trees import Census, own_tree
 
-_LARGEST_LEAF_AT_EDGE = (
-    100  # Sites. Along the edge of a compact kernel, a layer of leaves is summed directly.
-)
+# Sites, by dimension. Along the edge of a compact kernel, a layer of leaves is summed directly.
+_LARGEST_LEAF_AT_EDGE = {1: 32, 2: 64, 3: 100}
 
 
 class FastMultipole:
@@ -50,7 +49,7 @@ class FastMultipole:
         self._mixed = mixed
         leaves = leaf_size or default_leaf_size(sites.dim, tolerance)
         if profile.edge < np.inf:
-            leaves = min(leaves, _LARGEST_LEAF_AT_EDGE)
+            leaves = min(leaves, _LARGEST_LEAF_AT_EDGE[sites.cube.dim])
         census = Census.of(sites, own_tree(sites, leaves))
         depth = census.depth if leaf_size else operator_depth(census, sites.dim, tolerance, products)
         expansions = build_expansions(job, profile, sites.cube, census, depth, tolerance)
