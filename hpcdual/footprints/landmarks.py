@@ -62,8 +62,7 @@ class Landmarks:
 
     def coarse_solver(self, system: System, gram: Entries, in_blocks: np.ndarray) -> DenseCoarse:
         """From the term of GGᵀ that this rank's blocks give, whichever landmarks are in them. Collective."""
-        with system.job.threaded_blas():
-            return DenseCoarse(system.team, system.profile, self.points, self.shift, gram)
+        return DenseCoarse(system.team, system.profile, self.points, self.shift, gram)
 
 
 def affordable_landmarks(n: int) -> int:

@@ -81,7 +81,10 @@ class Job:
             yield self
 
     def threaded_blas(self) -> contextlib.AbstractContextManager[Any]:
-        """For single large factorisations and products."""
+        """For single large factorisations and products.
+
+        Not for a series of small ones: NumPy and SciPy have a BLAS each, whose idle threads spin.
+        """
         return _blas().limit(limits=self.threads, user_api="blas")
 
     def map(self, function: Callable[[S], T], items: Iterable[S]) -> list[T]:
