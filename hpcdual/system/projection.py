@@ -56,17 +56,17 @@ class Costs(NamedTuple):
 # By dimension, as `scripts/benchmark scale` prints them for uniform sites; see docs/clusters.md.
 MEASURED = {
     2: Costs(
-        critical_seconds=Growth(2.55, 2.95, 5.32),
-        collective_steps=Growth(608, 689, 660),
-        wide_steps=Growth(119, 124, 124),
-        messages_sent=Growth(939, 3510, 1040),
-        bytes_sent=Growth(12.2e6, 22.6e6, 45.2e6),
+        critical_seconds=Growth(1.12, 1.45, 1.95),
+        collective_steps=Growth(711, 795, 754),
+        wide_steps=Growth(149, 154, 152),
+        messages_sent=Growth(1080, 3740, 1170),
+        bytes_sent=Growth(18.3e6, 26.8e6, 56.9e6),
     ),
     3: Costs(
-        critical_seconds=Growth(6.35, 9.88, 18.9),
-        collective_steps=Growth(671, 654, 717),
-        wide_steps=Growth(137, 120, 140),
-        messages_sent=Growth(1080, 4200, 1180),
-        bytes_sent=Growth(44.1e6, 87.5e6, 115e6),
+        critical_seconds=Growth(2.48, 3.06, 9.85),
+        collective_steps=Growth(789, 769, 836),
+        wide_steps=Growth(170, 153, 173),
+        messages_sent=Growth(1230, 4540, 1330),
+        bytes_sent=Growth(52.0e6, 98.8e6, 135e6),
     ),
 }
