@@ -14,17 +14,17 @@ def our_product(path: str, tolerance: float, nu: float = 0.5) -> dict[str, Any] 
     from hpcdual.operators.fmm import FastMultipole
     from hpcdual.parallel.job import Job
     from hpcdual.parallel.launch import world
+    from hpcdual.parallel.runs import Runs, whole
     from hpcdual.system.linear import System
 
     problem = Problem.load(path)
     with Job(world()).running() as job:
-        system = System(job, hpcdual.Matern(nu, problem.length_scale), problem.points, 0.0)
-        operator, x = (
-            FastMultipole(job, system.sites, system.profile, tolerance),
-            system.sites.scatter(problem.weights()[None]),
-        )
+        own = Runs.even(job.team, len(problem.table)).own
+        system = System(job, hpcdual.Matern(nu, problem.length_scale), problem.points[own], 0.0)
+        operator = FastMultipole(job, system.sites, system.profile, tolerance)
+        x = system.sites.scatter(problem.weights()[None, own])
         seconds, y = timed(lambda: operator(x), 4 if len(problem.table) > 2e5 else 20)
-        product = system.sites.collect(y)[0]
+        product = whole(job.team, system.sites.collect(y)[0])
     return (
         {"seconds": seconds, "error": problem.product_error(product) if nu == 0.5 else None}
         if job.team.is_root
