@@ -113,7 +113,8 @@ def coarse_terms(comm):
 
 def evaluation(comm):
     points, grid = clustered(6000, 2), Grid.over(np.zeros(2), np.ones(2), 90)
-    model, targets = plain_fit(points, smooth(points), KERNEL, comm=comm), uniform(3000, 2)
+    # Fits agree to the solver's tolerance, and gradients magnify the difference.
+    model, targets = plain_fit(points, smooth(points), KERNEL, rtol=1e-10, comm=comm), uniform(3000, 2)
     with Job(comm).running() as job:
         team = job.team
         own, targets = Runs.even(team, 6000).own, targets[Runs.even(team, 3000).own]
