@@ -50,6 +50,6 @@ def _routine(library: str, name: str) -> Any:
     return routine
 
 
-sgemm, dgemm, dtrsm, dsyrk = (_routine("blas", name) for name in ("sgemm", "dgemm", "dtrsm", "dsyrk"))
+dgemm, dtrsm, dsyrk = (_routine("blas", name) for name in ("dgemm", "dtrsm", "dsyrk"))
 dpotrf, dpotf2 = (_routine("lapack", name) for name in ("dpotrf", "dpotf2"))
 dgemv, dsymv, sgemv, ssymv = (_routine("blas", name) for name in ("dgemv", "dsymv", "sgemv", "ssymv"))
