@@ -118,6 +118,24 @@ def test_a_wall_that_noise_has_merged_gets_two_sides(job):
     assert surfels_of(job, noisy(points, 0.012), normals=normals).turned == 0
 
 
+@pytest.mark.parametrize(
+    ("up", "known", "is_wall"),
+    [
+        (1, {}, True),
+        (-1, {}, False),
+        thorough(1, {"noise": 0.015}, False),
+        thorough(1, {"is_open": True}, False),
+    ],
+)
+def test_a_noisy_vessel_gets_a_wall_and_a_missing_base_gets_a_lid(job, up, known, is_wall):
+    pot = trimesh.creation.revolve([(0, 0), (0.35, 0), (0.45, 0.5), (0.4, 0.8)], sections=40)
+    found = surfels_of(job, noisy(on_mesh(pot, 4000)[0], 0.015) * [1, 1, up], **known)
+    axis, areas = np.array([[0, 0, 0.4 * up]]), found.areas
+    winding = Winding(job, found.surfels.points, areas, axis)
+    inside = winding(found.surfels.normals * areas[:, None], np.sqrt(areas) / 2)[0][0] > 0.5
+    assert (found.is_wall, inside) == (is_wall, not is_wall)
+
+
 @pytest.mark.parametrize(("kind", "noise"), [("plane", 0), ("valley", 0), ("hill", 0.02)])
 def test_a_bare_terrain_faces_up(job, kind, noise):
     points, normals = on_mesh(sheet(kind), 1500)

@@ -244,8 +244,8 @@ class CloudScan:
             job.warn(f"{source}: the normals disagree in sign; turned {found.turned:.1%} of them")
         if found.is_wall:
             job.warn(
-                f"{source}: the points lie in two layers, and were taken for the sides of a thin wall. "
-                "If they are one noisy sheet, set surface.noise or surface.trim"
+                f"{source}: the points lie in two layers or form a noisy, upright vessel, and were taken for "
+                "the sides of a thin wall. If they are one noisy sheet, set surface.noise or surface.trim"
             )
         if found.confidence < _SURE:
             job.warn(

@@ -22,6 +22,12 @@ _WALL_DEPTH = 2.2  # The deviation of a wall's points over their noise, where th
 _WALL_VARIANCE = 1.3  # Their variance over that of the noise, for the thinnest wall that can be told.
 _WALL_BLUR = 0.7  # Of the usual blur, which would merge the sides of such a wall again.
 _TWO_LAYERS = -0.25  # The excess kurtosis of two Gaussian layers that are 1.5 deviations apart.
+_HIDING = (
+    0.005  # Of the scan's size: a cell of the default grid. So much noise may hide a wall that it shows.
+)
+_MOUTH = 0.15  # Of the area. A smaller lid does little harm if it is wrong.
+_UPRIGHT = 0.7  # The cosine of 45°.
+_LAYER_SHARE = 0.7  # Of the deviation across a hidden wall: noise and wall get half of the variance each.
 _OUTVOTED = -0.8  # The balance of votes at which one normal is turned.
 _FEW_CONTRADICTIONS = 1e-4  # Of the votes. A seam across 50,000 points has ten times more.
 NOISY = 0.3  # Noise over spacing, from which points may stand in the wrong order.
@@ -121,6 +127,14 @@ class Orientation:
             return None
         return float(np.sqrt(max(second - np.sqrt((3 * second**2 - fourth) / 2), least**2)))
 
+    def _is_upright_vessel(self, outwards: np.ndarray) -> bool:
+        """Whether a wide opening faces up. Scanners miss the undersides of things, so that is no gap.
+
+        The area vectors of a closed surface add up to 0, which gives that of the opening.
+        """
+        mouth = -self._areas @ outwards / self._areas.sum()
+        return bool(mouth[2] > max(_MOUTH, _UPRIGHT * np.linalg.norm(mouth)))
+
     def _is_smooth(self, votes: Votes) -> np.ndarray:
         """Where the flat points form a sheet whose normals vote clearly."""
         clarity = np.bincount(votes.first, np.abs(votes.weights))
@@ -141,11 +155,13 @@ class Orientation:
         """`hints` only choose the sides of open pieces."""
         voted = self._spread(np.zeros(len(self._points)), hints)
         closure = np.median(np.abs(self._enclosure.winding(voted)))
-        may_be_wall = (
-            walls.allowed and closure < _SOLID and not self._is_clean
-        )  # Rounding has no tails either.
+        # The rounding of a clean cloud has no tails either.
+        may_be_wall = walls.allowed and closure < _SOLID and not self._is_clean
         if may_be_wall and (noise := self._noise_of_layers(walls.least_noise)) is not None:
             return self._as_wall(noise)
+        may_hide_wall = may_be_wall and self.noise > _HIDING and not walls.least_noise and hints is None
+        if may_hide_wall and closure > _ENCLOSING and self._is_upright_vessel(voted):
+            return self._as_wall(_LAYER_SHARE * self.noise)
         enclosing = self._enclosure.normals(self.noise)
         values = self._enclosure.averaged(self._enclosure.winding(enclosing), times=3)
         if np.median(values) < np.clip(closure + 0.1, _ENCLOSING, _CLOSED):
