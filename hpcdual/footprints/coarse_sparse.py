@@ -5,15 +5,13 @@ resolve, their values given the data are almost independent of each other. So UU
 once its diagonal is scaled to 1, and CG takes a few dozen steps whatever the size.
 """
 
-import itertools
-
 import numpy as np
 
 from hpcdual.footprints.block import Entries
 from hpcdual.footprints.local import Footprints, assemble, newton_columns
 from hpcdual.kernels.profile import AnyProfile
 from hpcdual.parallel.exchange import Exchange
-from hpcdual.solvers.krylov import State, conjugate_gradients
+from hpcdual.solvers.krylov import plain_solution
 from hpcdual.system.halos import Halos
 from hpcdual.system.sites import Sites
 
@@ -68,9 +66,6 @@ class SparseCoarse:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """(K⁻¹ + H)⁻¹ times the sum of every rank's x. It and the result are (c, `numbers`)."""
-        state = State.zero(self._scale * self._exchange.add_up(x), self._team.dot)
-        targets = self._tolerance * state.history[0]
-        steps = conjugate_gradients(self._product, np.copy, self._team.dot, state, targets)
-        for _ in itertools.islice(steps, _MOST_STEPS):
-            pass
-        return self._exchange.fetch(self._scale * state.x)
+        right = self._scale * self._exchange.add_up(x)
+        solution = plain_solution(self._product, self._team.dot, right, self._tolerance, _MOST_STEPS)
+        return self._exchange.fetch(self._scale * solution)

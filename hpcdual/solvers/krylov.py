@@ -14,6 +14,8 @@ from hpcdual.operators import LinearMap
 
 Dot = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+_EPSILON = np.finfo(float).eps
+
 
 @dataclass
 class State:
@@ -65,6 +67,37 @@ def conjugate_gradients(
         state.direction[columns], state.rho[columns] = direction, rho
         state.history.append(np.sqrt(dot(state.residual, state.residual)))
         yield
+
+
+def plain_solution(
+    matrix: LinearMap, dot: Dot, right: np.ndarray, tolerance: float, most_steps: int
+) -> np.ndarray:
+    """By CG without a preconditioner, for systems so small that a step costs little but its messages.
+
+    A step needs one sum over the ranks instead of three, since the next residual's norm is known in advance:
+    ‖r - α Ap‖² = rᵀr - 2α rᵀAp + α² ‖Ap‖². Each step measures rᵀr anew, so no error builds up.
+    """
+    x, residual, direction = np.zeros_like(right), right.copy(), right.copy()
+    squares = dot(right, right)
+    targets = tolerance**2 * squares
+    for _ in range(most_steps):
+        if not (active := squares > targets).any():
+            break
+        product = matrix(direction)
+        rho, overlap, curvature, size = dot(
+            np.array([residual, residual, direction, product]),
+            np.array([residual, product, product, product]),
+        )
+        active &= curvature > 0
+        length = np.divide(rho, curvature, out=np.zeros_like(rho), where=active)
+        # Rounding hides a fall to less than ε rᵀr, so the next step has to confirm the rest.
+        squares = active * np.maximum(rho - 2 * length * overlap + length**2 * size, _EPSILON * rho)
+        x += length[:, None] * direction
+        residual -= length[:, None] * product
+        direction = (
+            residual + np.divide(squares, rho, out=np.zeros_like(rho), where=active)[:, None] * direction
+        )
+    return x
 
 
 def gmres(
