@@ -32,12 +32,23 @@ def test_nearest_earlier_sites_match_brute_force(sites, count):
     order = coarse_to_fine(points, keys, sites.cube, np.arange(sites.n))
     assert len(set(order)) == sites.n
     found = Finder(points, keys, order).search(points, count=count, before=order)
-    squares, radii = cdist(points.T, points.T, "sqeuclidean"), search_radii(points, order, count)
+    squares = cdist(points.T, points.T, "sqeuclidean")
+    bounds = search_radii(points, order, count), Finder(points, keys, order).radii(points, count, order)
     for i in range(sites.n):
         earlier = np.flatnonzero(order < order[i])
         expected = np.sort(earlier[np.argsort(squares[i, earlier], kind="stable")[:count]])
         assert found.indices[found.offsets[i] : found.offsets[i + 1]].tolist() == expected.tolist()
-        assert radii[i] == np.inf or (len(expected) == count and squares[i, expected].max() <= radii[i] ** 2)
+        for radius in (radii[i] for radii in bounds if radii[i] < np.inf):
+            assert len(expected) == count and np.sqrt(squares[i, expected].max()) <= radius
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_radii_of_a_search_hold_hardly_more_than_was_asked_for(dim):
+    sites = Ordered.of(clustered(3000, dim).T)
+    order = np.random.default_rng(0).permutation(3000)
+    radii = Finder(sites.points, sites.keys, order).radii(sites.points, 20, order)
+    held = ((cdist(sites.points.T, sites.points.T) <= radii[:, None]) & (order < order[:, None])).sum(axis=1)
+    assert np.mean(held == np.minimum(order, 20)) > 0.9 and held.max() <= 21
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -37,7 +37,7 @@ class _Index(NamedTuple):
 class _Queries(NamedTuple):
     points: np.ndarray  # (q, d)
     before: np.ndarray
-    limits: np.ndarray  # The squared radii.
+    limits: np.ndarray  # The squared radii. A search for the nearest few lowers them to what it needed.
 
 
 class _Scratch(NamedTuple):
@@ -103,14 +103,7 @@ class Finder:
         Only points count whose entry in the elimination order is below the query's entry in `before`.
         Queries in tree order are the fastest.
         """
-        n = queries.shape[1]
-        asked = _Queries(
-            np.ascontiguousarray(queries.T),
-            np.full(n, LAST_IN_ORDER) if before is None else np.ascontiguousarray(before),
-            np.square(np.broadcast_to(radius, n), dtype=float),
-        )
-        stack = np.empty(8 * max(DEPTH.values()), int)
-        scratch = _Scratch(np.empty((len(queries), 2)), stack, np.empty(_LEAF_SIZE + LANES))
+        asked, scratch = _prepared(queries, radius, before)
         return self._nearest(asked, min(count, self._n), scratch) if count else self._within(asked, scratch)
 
     def _within(self, asked: _Queries, scratch: _Scratch) -> Neighbours:
@@ -131,14 +124,35 @@ class Finder:
             return Neighbours.of(table)
         return Neighbours(np.append(0, np.cumsum(sizes)), table[np.arange(count) < sizes[:, None]])
 
-    def distances(self, queries: np.ndarray, count: int, before: np.ndarray | None = None) -> np.ndarray:
+    def radii(self, queries: np.ndarray, count: int, before: np.ndarray) -> np.ndarray:
+        """For each query, a radius that holds `count` earlier points and hardly more, or else is infinite."""
+        if count > self._n:
+            return np.full(queries.shape[1], np.inf)
+        asked, scratch = _prepared(queries, np.inf, before)
+        self._nearest(asked, count, scratch)
+        return np.sqrt(asked.limits)
+
+    def distances(self, queries: np.ndarray, count: int) -> np.ndarray:
         """From each query to the last of its nearest `count`; infinite where there are fewer."""
-        near, result = self.search(queries, count=count, before=before), np.full(queries.shape[1], np.inf)
+        near, result = self.search(queries, count=count), np.full(queries.shape[1], np.inf)
         enough = np.flatnonzero(np.diff(near.offsets) == count)
         members = near.indices[near.offsets[enough, None] + np.arange(count)]
         differences = self._index.points[:, members] - queries[:, enough, None]
         result[enough] = np.linalg.norm(differences, axis=0).max(axis=1)
         return result
+
+
+def _prepared(
+    queries: np.ndarray, radius: float | np.ndarray, before: np.ndarray | None
+) -> tuple[_Queries, _Scratch]:
+    dim, n = queries.shape
+    asked = _Queries(
+        np.ascontiguousarray(queries.T),
+        np.full(n, LAST_IN_ORDER) if before is None else np.ascontiguousarray(before),
+        np.square(np.broadcast_to(radius, n), dtype=float),
+    )
+    stack = np.empty(8 * max(DEPTH.values()), int)
+    return asked, _Scratch(np.empty((dim, 2)), stack, np.empty(_LEAF_SIZE + LANES))
 
 
 def _scales(before: np.ndarray) -> np.ndarray:
@@ -339,7 +353,7 @@ def _search_nearest(
             if size < count:
                 guess = reach * margin if pooled else reach
                 size, limit = _search_alone(index, queries, query, guess, out, candidates, scratch)
-            sizes[query] = size
+            sizes[query], queries.limits[query] = size, limit
             if limit < np.inf:
                 needed = max(needed, limit)
         first, reach = first + members, needed * margin

@@ -126,7 +126,7 @@ class Halos:
         finder = known.finder()
         for start in range(0, len(loose), _BATCH):
             some = loose[start : start + _BATCH]
-            radii = finder.distances(points[:, some], count, before[some])
+            radii = finder.radii(points[:, some], count, before[some])
             self._tree.mark(marks, points[:, some], radii, before[some], in_hand, len(marks))
         return self.at(_merged(known.positions, self._marked(marks)))
 
