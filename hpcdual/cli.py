@@ -216,7 +216,7 @@ def _dispatch(arguments: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parse(argv)
-    gc.set_threshold(200_000)  # Collections during the imports cost a tenth of a short run.
+    gc.set_threshold(10**6)  # The imports make some 300,000 objects, and collecting those is wasted time.
     try:
         _dispatch(arguments)
     except HpcdualError as error:

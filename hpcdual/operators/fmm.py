@@ -46,7 +46,7 @@ class FastMultipole:
         mixed: bool = False,
     ) -> None:
         self._job, team = job, job.team
-        self._mixed = mixed
+        self._is_to_choose_precision = mixed
         leaves = leaf_size or default_leaf_size(sites.dim, tolerance)
         if profile.edge < np.inf:
             leaves = min(leaves, _LARGEST_LEAF_AT_EDGE[sites.cube.dim])
@@ -95,11 +95,11 @@ class FastMultipole:
         self._straddling.add_back(weights, weights)
         self._copies.lend(weights, weights)
         graded = cells.graded(weights)
-        if self._mixed and "single_precision" not in self.details:
+        if self._is_to_choose_precision:
             allowed = allowed_rounding(job.team, x, self.details["tolerance"])
             self._far.choose_precision(job, graded, allowed)
             self._near.choose_precision(weights, sums, allowed)
-            self.details["single_precision"] = self._single_share()
+            self.details["single_precision"], self._is_to_choose_precision = self._single_share(), False
         self._far(job, graded, sums)
         self._near(job, weights, sums)
         self._copies.add_back(sums, sums)

@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 _WIDTH, _LEFT, _TOP, _BOTTOM = 420, 66, 12, 42
+_SHADES = 255  # Of a picture. The last value of a byte stands for a blank.
 SEQUENTIAL = ("#1b1442", "#343a8c", "#2a6f9e", "#279a93", "#6cbf68", "#cdd94a", "#fdf3a6")
 WARM = ("#fffaf0", "#fbd9a0", "#f0964f", "#c94b3b", "#6e1440")
 INK, ALARM = "#2a6f9e", "#d0021b"
@@ -29,16 +30,18 @@ def png_url(content: bytes) -> str:
 
 
 def colours(fractions: np.ndarray, palette: tuple[str, ...]) -> np.ndarray:
-    """RGBA bytes; NaN is transparent."""
+    """RGB bytes along a new last axis."""
     anchors = np.array([list(bytes.fromhex(colour[1:])) for colour in palette])
     stops = np.linspace(0, 1, len(palette))
-    channels = [np.interp(np.nan_to_num(fractions), stops, channel) for channel in anchors.T]
-    return np.stack([*channels, 255 * np.isfinite(fractions)], axis=-1).astype(np.uint8)
+    return np.stack([np.interp(fractions, stops, channel) for channel in anchors.T], axis=-1).astype(np.uint8)
 
 
-def _image_url(pixels: np.ndarray) -> str:
-    buffer = io.BytesIO()
-    Image.fromarray(pixels).save(buffer, "png", compress_level=3)
+def _image_url(fractions: np.ndarray, palette: tuple[str, ...]) -> str:
+    """A byte a pixel, which packs four times as fast as RGBA. NaN is transparent."""
+    shades = np.where(np.isfinite(fractions), (fractions.clip(0, 1) * (_SHADES - 1)).round(), _SHADES)
+    image, buffer = Image.fromarray(shades.astype(np.uint8)), io.BytesIO()
+    image.putpalette(colours(np.arange(_SHADES + 1) / (_SHADES - 1), palette).tobytes())
+    image.save(buffer, "png", compress_level=3, transparency=_SHADES)
     return png_url(buffer.getvalue())
 
 
@@ -131,16 +134,16 @@ class Chart:
                 f' fill="{colour}"',
             )
 
-    def _picture(self, pixels: np.ndarray, left: float, width: float) -> None:
+    def _picture(self, url: str, left: float, width: float) -> None:
         box = f'x="{left:.1f}" y="{_TOP}" width="{width:.1f}" height="{self._height:.1f}"'
-        self._marks.append(f'<image {box} preserveAspectRatio="none" href="{_image_url(pixels)}"/>')
+        self._marks.append(f'<image {box} preserveAspectRatio="none" href="{url}"/>')
 
     def image(self, values: np.ndarray, limits: tuple[float, float], palette: tuple[str, ...]) -> None:
         """`values` (nx, ny) fill the axes, with a colour bar beside them."""
         low, high = _span(*limits)
-        self._picture(colours((values.T[::-1] - low) / (high - low), palette), _LEFT, self._width)
+        self._picture(_image_url((values.T[::-1] - low) / (high - low), palette), _LEFT, self._width)
         bar = _LEFT + self._width + 12
-        self._picture(colours(np.linspace(1, 0, 64)[:, None], palette), bar, 12)
+        self._picture(_image_url(np.linspace(1, 0, 64)[:, None], palette), bar, 12)
         for tick in _ticks(low, high):
             self._text(
                 bar + 16, _TOP + self._height * (high - tick) / (high - low) + 4, f"{tick:.8g}", "start"

@@ -91,7 +91,7 @@ class Picture:
             towards = self._nested.axes[2]
             behind = mesh.vertices @ towards <= self._middle @ towards
             faces = np.compress(behind[mesh.faces[:, 0]], mesh.faces, axis=0)
-            colour = colours(np.array(0.15 + 0.85 * shade), SEQUENTIAL)[:3].astype(float)
+            colour = colours(np.array(0.15 + 0.85 * shade), SEQUENTIAL).astype(float)
             self._nested.draw(Mesh(mesh.vertices, faces), normals, colour)
 
     def save(self, path: Path) -> None:

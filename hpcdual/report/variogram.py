@@ -9,7 +9,7 @@ from hpcdual.kernels.families import metric_of, radial_profile, terms_of
 from hpcdual.model.function import Function
 from hpcdual.report.charts import LINES, Chart, Figure
 
-_RANDOM_PAIRS = 200_000
+_RANDOM_PAIRS = 80_000  # Thousands for each bin of the longer lags, in each direction.
 _NEAR_SITES, _NEIGHBORS = 4000, 24  # Random pairs alone would miss the short lags.
 _BINS = 16
 _FEWEST_PAIRS = 30  # In a bin.
