@@ -155,7 +155,9 @@ def _job(*, serial: bool) -> Iterator["Job"]:
     """A running job, with progress from its first rank."""
     job, reporter = _join(serial)
     from hpcdual.native.cache import compile_listeners
+    from hpcdual.native.memory import keep_freed_memory
 
+    keep_freed_memory()
     notice = "compiling for this machine; later runs start at once"
     compile_listeners.append(functools.cache(lambda: job.reporter.say(notice)))
     try:
