@@ -94,7 +94,9 @@ class Samples:
         return replace(self, **changed)
 
     def take(self, chosen: np.ndarray) -> "Samples":
-        return self._rearranged(lambda array: array[chosen])
+        """By a mask or by numbers."""
+        rows = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return self._rearranged(lambda array: np.take(array, rows, axis=0))  # Far faster than an index.
 
     def of_columns(self, columns: Sequence[int]) -> "Samples":
         """With some of the value columns."""

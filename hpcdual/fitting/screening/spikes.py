@@ -87,27 +87,31 @@ def _least_clear_ratio(team: Team, ratios: np.ndarray) -> float:
     return float(_BINS[filled[is_clear]].min(initial=np.inf))
 
 
-def _test(near: Neighbourhoods, table: Table, is_tested: np.ndarray, count: int) -> list[np.ndarray]:
-    """`_errors_and_scales` for each column of a table in tree order, at its tested sites. Collective."""
+def _test(near: Neighbourhoods, data: np.ndarray, is_tested: np.ndarray, count: int) -> list[np.ndarray]:
+    """`_errors_and_scales` for each column at its tested sites. Collective.
+
+    `data` are the columns and then the covariates, in tree order.
+    """
     own = np.flatnonzero(is_tested.any(axis=0))
     nearest, found = near.around(own, count), [[np.empty((2, 0))] for _ in is_tested]
-    patch = table.like(nearest.patch.fetch(table.stacked()))
+    columns, covariates = np.split(nearest.patch.fetch(data), [len(is_tested)])
     for start in range(0, len(own), _BATCH):
         batch = own[start : start + _BATCH]
         members = nearest(batch)[0]
-        inverses = _inverses(nearest.patch.points.T[members], patch.covariates.T[members])
-        for values, is_own, parts in zip(patch.values, is_tested[:, batch], found, strict=True):
+        inverses = _inverses(nearest.patch.points.T[members], covariates.T[members])
+        for values, is_own, parts in zip(columns, is_tested[:, batch], found, strict=True):
             parts.append(_errors_and_scales(inverses[is_own], values[members[is_own]], _NEIGHBORS - _TRIMMED))
     return [np.hstack(parts) for parts in found]
 
 
 def _local_spikes(team: Team, table: Table, count: int) -> np.ndarray:
     near = Neighbourhoods(team, table)
-    sites, table = near.sites, table.like(near.sites.scatter(table.stacked()))
-    is_reference = table.places < PLACES * min(_REFERENCES / sites.n, 1)
-    is_tested, is_spike = is_reference | _sharpest(near, table.values), np.zeros(table.values.shape, np.int8)
+    sites, data = near.sites, near.sites.scatter(np.vstack([table.values, table.covariates]))
+    is_reference = sites.scatter(table.places[None] < PLACES * min(_REFERENCES / sites.n, 1))[0]
+    is_tested = is_reference | _sharpest(near, data[: len(table.values)])
+    is_spike = np.zeros(is_tested.shape, np.int8)
     for (errors, scales), is_own, out in zip(
-        _test(near, table, is_tested, count), is_tested, is_spike, strict=True
+        _test(near, data, is_tested, count), is_tested, is_spike, strict=True
     ):
         usual = np.quantile(team.concatenate(scales[is_reference[is_own]]), _USUAL)
         if not usual:  # Most of the map is flat.

@@ -63,6 +63,11 @@ class Table:
     def stacked(self) -> np.ndarray:
         return np.vstack([self.points, self.noise, self.values, self.covariates, self.places])
 
+    def take(self, chosen: np.ndarray) -> "Table":
+        arrays = self.points, self.noise, self.values, self.covariates, self.places
+        points, noise, values, covariates, places = (array[..., chosen] for array in arrays)
+        return Table(points, noise, values, covariates, places, self.on_sphere)
+
     def like(self, stacked: np.ndarray) -> "Table":
         """Other sites with the same kinds of data."""
         ends = np.cumsum([len(self.points), 1, len(self.values), len(self.covariates)])
@@ -72,7 +77,7 @@ class Table:
     def thinned(self, team: Team, most: int) -> "Table | None":
         """About so many of all ranks' sites, the earliest, on rank 0. Collective."""
         is_early = self.places < PLACES * min(most / team.sum(len(self)), 1)
-        parts = team.gather(self.stacked()[:, is_early])
+        parts = team.gather(self.take(np.flatnonzero(is_early)).stacked())
         return self.like(np.hstack(parts)) if parts else None
 
     def drawn(self, team: Team, count: int) -> np.ndarray:
@@ -126,7 +131,7 @@ def sample_footprints(
     found = EarlierNeighbours(team, table, is_drawn, metric, count)
     patch, positions, members = found.patch, found.positions, found.members()
     used, everywhere = np.unique(members[members != ABSENT]), np.append(positions, ABSENT)[members]
-    parts = team.gather((everywhere.T, positions[used], patch.stacked()[:, used]))
+    parts = team.gather((everywhere.T, positions[used], patch.take(used).stacked()))
     if not parts:
         return None
     everywhere, positions, stacked = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
