@@ -99,7 +99,7 @@ class Field:
         far_field = FarField(far, targets, self._sources)
         near_field = NearField(self._profile, near, targets.parts, self._sources.parts)
         if self._allowed is not None:
-            far_field.choose_precision(self._job, self._graded, self._allowed)
+            far_field.choose_precision(self._job, self._graded, self._allowed, uses=1)
             near_field.choose_precision(self._weights, sums, self._allowed)
         far_field(self._job, self._graded, sums)
         near_field(self._job, self._weights, sums)

@@ -97,7 +97,7 @@ class FastMultipole:
         graded = cells.graded(weights)
         if self._is_to_choose_precision:
             allowed = allowed_rounding(job.team, x, self.details["tolerance"])
-            self._far.choose_precision(job, graded, allowed)
+            self._far.choose_precision(job, graded, allowed, uses=PRODUCTS)
             self._near.choose_precision(weights, sums, allowed)
             self.details["single_precision"], self._is_to_choose_precision = self._single_share(), False
         self._far(job, graded, sums)

@@ -9,6 +9,7 @@ from benchmarks.harness import command_line, show, side, timed
 from benchmarks.problems import Problem, relative_error, stored
 
 _GRID = 150
+_STEP = 1.4  # Between the tolerances that we try, until our error is no larger than the peer's.
 # ferreus-rbf's order, points in a cell, overlap and coarse reduction. Its defaults are 7, 256, 16 and 128;
 # these were the fastest of those tried on a part of each problem. Order 7 does not reach 1e-6 on Britain.
 _TUNINGS = {
@@ -120,9 +121,9 @@ def _compare(name: str, with_grid: bool) -> None:
         for evaluator in ("grid", "points"):
             show(f"ferreus-rbf, {_GRID}³ as {evaluator}", **peer[evaluator])
         best = min(peer["grid"], peer["points"], key=lambda result: result["ns_a_point"])
-        tolerance, mine = 4 * best["error"], {"error": np.inf}
+        tolerance, mine = 10 * best["error"], {"error": np.inf}
         while mine["error"] > best["error"]:
-            tolerance /= 2
+            tolerance /= _STEP
             mine = side(our_grid, path, ours["folder"] / "model.h5", tolerance, ranks=ours["ranks"])
         show(f"hpcdual, {_GRID}³", ns_a_point=mine["ns_a_point"], error=mine["error"])
         show("ratio", speed=best["ns_a_point"] / mine["ns_a_point"])

@@ -14,6 +14,7 @@ from hpcdual.parallel.job import Job
 
 _SAMPLED_TARGETS = 8
 _SINGLE_FROM = 2e7  # Flops on a level. Fewer take no longer than the test of their rounding.
+_TEST_ENTRIES = 1e5  # The test reads every matrix twice. For more entries than these, it takes longer.
 
 
 class FarField:
@@ -43,11 +44,11 @@ class FarField:
         translation(job, source.astype(dtype, copy=False), arriving)
         return arriving[:, :rank] @ self._targets.expansions.levels[level].grading.astype(dtype, copy=False)
 
-    def choose_precision(self, job: Job, graded: dict[int, np.ndarray], allowed: np.ndarray) -> None:
-        """As `NearField.choose_precision`. The levels share what is `allowed`."""
+    def choose_precision(self, job: Job, graded: dict[int, np.ndarray], allowed: np.ndarray, uses: int) -> None:
+        """As `NearField.choose_precision`, for so many `uses`. The levels share what is `allowed`."""
         limits = allowed / math.sqrt(len(self._translations) or 1)
         for level, translation in self._translations.items():
-            if translation.flops > _SINGLE_FROM:
+            if translation.flops > _SINGLE_FROM * max(translation.entries / (_TEST_ENTRIES * uses), 1):
                 sample, boxes = translation.sampled(_SAMPLED_TARGETS)
                 with np.errstate(all="ignore"):
                     single, double = (

@@ -64,7 +64,7 @@ class Translation:
         self._targets, self._sources = targets.astype(np.int32)[order], sources.astype(np.int32)[order]
         sizes = np.repeat(matrices.layout[:, 1] * matrices.layout[:, 2], 2)
         self._costs = np.diff(self._offsets).reshape(blocks, -1) @ sizes
-        self.flops = 2 * int(self._costs.sum())
+        self.flops, self.entries = 2 * int(self._costs.sum()), int(sizes.sum())
 
     def sampled(self, count: int) -> tuple["Translation", int]:
         """All the work for up to `count` targets, which are numbered anew; and how many they are."""
