@@ -10,15 +10,19 @@ import numpy as np
 from benchmarks.harness import SCRATCH, command_line, show
 from hpcdual.system.projection import BANDWIDTH, GAP, LATENCY, SHARE, Costs, Growth
 
-_CORES, _MOST_RANKS = 2560, 32
+_CORES = 2560
 _SPREADS = np.array([0.3, 0.1, 0.03, 0.01, 1e-3, 3e-4])  # Of six clusters with equally many sites.
+_ROUNDS = {2: 2, 3: 1}  # By dimension. In the plane, steps are so short that one interruption shows.
+
+Run = dict[str, Any]
+Case = tuple[int, int]  # Ranks, and shares on each.
 
 
 def _problem(layout: str, dim: int, n: int, kind: str = "npy") -> dict[str, Any]:
     from hpcdual.io.tables import write_table
     from hpcdual.parallel.team import Team
 
-    random, path = np.random.default_rng(0), SCRATCH / f"sites.{kind}"
+    random, path = np.random.default_rng(0), SCRATCH / f"sites-{n}.{kind}"
     points = random.random((n, dim))
     if layout == "clustered":
         cluster = random.integers(len(_SPREADS), size=n)
@@ -28,10 +32,12 @@ def _problem(layout: str, dim: int, n: int, kind: str = "npy") -> dict[str, Any]
         np.save(path, table)
     else:
         write_table(Team(), path, [*"xyz"[:dim], "value"], table)
-    return {"data": {"file": str(path)}, "kernel": {"length_scale": 0.1}, "regularization": 1e-3}
+    # Ranks that share a core take minutes for a solve of seconds, which would store no checkpoint.
+    given = {"kernel": {"length_scale": 0.1}, "regularization": 1e-3, "solver": {"checkpoint_seconds": 3600}}
+    return {"data": {"file": str(path)}} | given
 
 
-def _run(config: dict[str, Any], ranks: int, name: str = "run") -> dict[str, Any]:
+def _run(config: dict[str, Any], ranks: int, name: str = "run") -> Run:
     """The summary, with each rank's whole process and the sums over the stages."""
     (traces := SCRATCH / f"traces-{name}").mkdir(exist_ok=True)
     run = command_line(config, ranks=ranks, threads=1, name=name, program=("benchmarks.traced", str(traces)))
@@ -44,20 +50,31 @@ def _run(config: dict[str, Any], ranks: int, name: str = "run") -> dict[str, Any
         np.array(stage["cpu_seconds"]) for stage in run["by_rank"].values()
     )
     chores = max(outside[0] - np.median(outside), 0.0)  # Rank 0's work between the stages, and at the end.
-    return run | {key: run[key] + chores for key in ("critical_seconds", "serial_seconds")}
+    return (
+        run | {"chores": chores} | {key: run[key] + chores for key in ("critical_seconds", "serial_seconds")}
+    )
 
 
-def _crowded_path(config: dict[str, Any], ranks: int) -> float:
-    """The median critical path of so many copies at once that they have `_MOST_RANKS` ranks together.
-
-    Ranks that share a core find its caches cold after every wait, so the same work takes more CPU time.
-    """
-    with ThreadPoolExecutor(_MOST_RANKS // ranks) as pool:
-        runs = pool.map(lambda k: _run(config, ranks, f"copy{k}"), range(_MOST_RANKS // ranks))
-        return float(np.median([run["critical_seconds"] for run in runs]))
+def _least(rounds: list[Run]) -> Run:
+    """The first run, with the critical path of the least time that each rank took for each step."""
+    steps = np.min([run["process"]["steps"] for run in rounds], axis=0)
+    return rounds[0] | {"critical_seconds": steps.max(axis=0).sum() + min(run["chores"] for run in rounds)}
 
 
-def _show_totals(label: str, run: dict[str, Any]) -> None:
+def _at_once(layout: str, dim: int, cases: list[Case]) -> dict[Case, Run]:
+    """Jobs that run side by side meet the same speed of the machine, and equally cold caches."""
+    sizes = {ranks * shares * SHARE for ranks, shares in cases}
+    configs = {n: _problem(layout, dim, n) for n in sizes}
+
+    def job(case: Case) -> Run:
+        return _run(configs[case[0] * case[1] * SHARE], case[0], "run-{}-{}".format(*case))
+
+    with ThreadPoolExecutor(len(cases)) as pool:
+        rounds = [list(pool.map(job, cases)) for _ in range(_ROUNDS[dim])]
+    return {case: _least(list(runs)) for case, *runs in zip(cases, *rounds, strict=True)}
+
+
+def _show_totals(label: str, run: Run) -> None:
     cpu, memory = run["process"]["cpu_seconds"], run["process"]["peak_memory_bytes"]
     show(
         label,
@@ -72,7 +89,7 @@ def _show_totals(label: str, run: dict[str, Any]) -> None:
     )
 
 
-def _show_stages(run: dict[str, Any]) -> None:
+def _show_stages(run: Run) -> None:
     rows = (
         ("CPU s", "cpu_seconds", 1, 2),
         ("peak MB", "peak_memory_bytes", 1e6, 0),
@@ -85,8 +102,13 @@ def _show_stages(run: dict[str, Any]) -> None:
             print(f"      {label:<8}", *(f"{value / unit:.{digits}f}" for value in run["by_rank"][name][key]))
 
 
-def _project(runs: dict[tuple[int, int], dict[str, Any]], crowding: float) -> None:
-    runs = runs | {(32, 1): runs[32, 1] | {"critical_seconds": runs[32, 1]["critical_seconds"] / crowding}}
+def _rescaled(runs: dict[Case, Run], case: Case, seconds: float) -> dict[Case, Run]:
+    """As on a machine on which one of them takes so long."""
+    factor = seconds / runs[case]["critical_seconds"]
+    return {key: run | {"critical_seconds": factor * run["critical_seconds"]} for key, run in runs.items()}
+
+
+def _project(runs: dict[Case, Run]) -> None:
     costs = Costs(
         *(Growth(*(float(f"{runs[k][key]:.3g}") for k in ((4, 1), (32, 1), (4, 4)))) for key in Costs._fields)
     )
@@ -97,10 +119,21 @@ def _project(runs: dict[tuple[int, int], dict[str, Any]], crowding: float) -> No
         show(
             f"projection, {n:.0e} on {_CORES:,} cores",
             seconds=seconds,
+            of_which_network=seconds - costs.critical_seconds.at(share, _CORES),
             efficiency=(alone + per_site * (share - SHARE)) / seconds,
+            against_4_ranks=costs.seconds(4 * share, 4) / seconds,
             share_of_work_on_sites=per_site * share / seconds,
         )
     print(f"  {costs}")
+
+
+def _show_growth(label: str, runs: dict[Case, Run], ranks: int) -> None:
+    for (size, shares), run in runs.items():
+        _show_totals(f"{label}, {size * shares * SHARE:,} on {size}", run)
+        if size > 1 and shares == 1:
+            _show_stages(run)
+    growth = runs[ranks, 1]["critical_seconds"] / runs[4, 1]["critical_seconds"]
+    show(f"from 4 to {ranks} ranks", critical_path_ratio=growth)
 
 
 def scale() -> None:
@@ -108,27 +141,19 @@ def scale() -> None:
     print(f"  latency {LATENCY:g} s, {GAP:g} s between messages, {BANDWIDTH:g} bytes/s a rank.")
     print("  Efficiency is the time of one rank for one share over the projected time.")
     for dim, layout in itertools.product((2, 3), ("uniform", "clustered")):
-        cases = [(4, 1), (16, 1), (32, 1)]  # Ranks, and shares on each.
-        if layout == "uniform":
-            cases += [(1, 1), (1, 4), (4, 4)]
-        runs = {}
-        for ranks, factor in cases:
-            n = ranks * factor * SHARE
-            run = runs[ranks, factor] = _run(_problem(layout, dim, n), ranks)
-            _show_totals(f"{dim}D {layout}, {n:,} on {ranks}", run)
-            if ranks > 1 and factor == 1:
-                _show_stages(run)
-        paths = [runs[ranks, 1]["critical_seconds"] for ranks in (4, 32)]
-        crowded = _crowded_path(_problem(layout, dim, 4 * SHARE), 4)
-        show("8 copies on 4 ranks at once", critical_seconds=crowded, crowding=crowded / paths[0])
-        show(
-            "from 4 to 32 ranks", critical_path_ratio=paths[1] / paths[0], equally_crowded=paths[1] / crowded
-        )
-        if layout == "uniform":
-            _project(runs, crowded / paths[0])
+        is_projected, label = layout == "uniform", f"{dim}D {layout}"
+        middle = _at_once(layout, dim, [(4, 1), (16, 1), *([(1, 4), (4, 4)] if is_projected else [])])
+        _show_growth(label, middle, 16)
+        large = _at_once(layout, dim, [(4, 1), (32, 1), *([(1, 1)] if is_projected else [])])
+        _show_growth(label, large, 32)
+        if is_projected:  # One rank on the idle machine sets the pace.
+            idle = _least([_run(_problem(layout, dim, SHARE), 1) for _ in range(3)])
+            _show_totals(f"{label}, {SHARE:,} alone", idle)
+            large = _rescaled(large, (1, 1), idle["critical_seconds"])
+            _project(_rescaled(middle, (4, 1), large[4, 1]["critical_seconds"]) | large)
 
 
-def _show_fit_alone(run: dict[str, Any]) -> None:
+def _show_fit_alone(run: Run) -> None:
     """Of a run with standard deviations and a grid, which come after the model is saved."""
     stages = run["by_rank"]
     later = sum(np.array(stages[name]["cpu_seconds"]) for name in ("uncertainty", "grid"))

@@ -24,7 +24,7 @@ def _timed(method: Callable[..., Any], seconds: list[float]) -> Callable[..., An
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As `main` does before it imports NumPy.
-    from hpcdual.parallel.stages import peak_memory
+    from hpcdual.parallel import stages
     from hpcdual.parallel.team import Team
 
     driving: list[float] = []
@@ -32,13 +32,15 @@ if __name__ == "__main__":
         mock.patch.object(Team, "guard", autospec=True, side_effect=Team.guard) as guard,
         mock.patch.object(Team, "on_root", _timed(Team.on_root, driving)),
         mock.patch.object(Team, "deal", _timed(Team.deal, driving)),
+        mock.patch.object(stages, "critical_path", side_effect=stages.critical_path) as paths,
     ):
         status = main(sys.argv[2:])
     team = guard.call_args_list[0].args[0]
     figures = {
         "cpu_seconds": team.meter.cpu_seconds,
         "driving_seconds": sum(driving),
-        "peak_memory_bytes": peak_memory(),
+        "peak_memory_bytes": stages.peak_memory(),
+        "steps": [seconds for call in paths.call_args_list for seconds in call.args[1]],
     }
     Path(sys.argv[1], f"rank-{team.rank}.json").write_text(json.dumps(figures))
     sys.exit(status)

@@ -44,7 +44,9 @@ class FarField:
         translation(job, source.astype(dtype, copy=False), arriving)
         return arriving[:, :rank] @ self._targets.expansions.levels[level].grading.astype(dtype, copy=False)
 
-    def choose_precision(self, job: Job, graded: dict[int, np.ndarray], allowed: np.ndarray, uses: int) -> None:
+    def choose_precision(
+        self, job: Job, graded: dict[int, np.ndarray], allowed: np.ndarray, uses: int
+    ) -> None:
         """As `NearField.choose_precision`, for so many `uses`. The levels share what is `allowed`."""
         limits = allowed / math.sqrt(len(self._translations) or 1)
         for level, translation in self._translations.items():
