@@ -16,7 +16,6 @@ from hpcdual.kernels.families import (
     changed,
     from_stored,
     least_degree,
-    lengths_and_rotation,
     metric_of,
     profile_of,
     stored_form,
@@ -24,6 +23,7 @@ from hpcdual.kernels.families import (
 )
 from hpcdual.kernels.normalising import normalised
 from hpcdual.kernels.profile import Profile
+from hpcdual.kernels.rotation import lengths_and_rotation
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 5])

@@ -16,11 +16,11 @@ from hpcdual.kernels.families import (
     Matern,
     StandIn,
     changed,
-    lengths_and_rotation,
     metric_of,
     sum_of,
     terms_of,
 )
+from hpcdual.kernels.rotation import lengths_and_rotation
 
 _SHAPE_SPREAD = 1.5  # Of the logarithms of a term's lengths, a priori. It settles what the sites do not span.
 _LONGEST = 10.0  # Diameters of the data. The likelihood hardly changes beyond, but the conditioning does.
