@@ -108,10 +108,33 @@ def test_any_number_of_landmarks_gives_the_same_fit(regularization):
         np.testing.assert_allclose(model(targets), expected, atol=1e-6)
 
 
+def fewer_sites_make_a_crowd(monkeypatch, dim):
+    for crowds in (plan._CROWD, plan._DENSE_CROWD):
+        monkeypatch.setitem(crowds, dim, crowds[dim]._replace(sites=1000))
+
+
+@pytest.mark.thorough
+@pytest.mark.usefixtures("sparse")
+def test_crowded_areas_get_more_neighbours_and_then_landmarks(monkeypatch):
+    fewer_sites_make_a_crowd(monkeypatch, 2)
+    square = uniform(60_000, 2)
+    lines = np.column_stack([square[:, 0], np.round(8 * square[:, 1]) / 8])
+
+    def chosen(points, length_scale, **options):
+        model = plain_fit(points, smooth(points), hpcdual.Matern(0.5, length_scale), 1e-7, **options)
+        return model.info["preconditioner"]["neighbors"], landmarks(model), model.iterations
+
+    assert chosen(square, 0.05)[:2] == chosen(lines, 1.0)[:2] == (30, 0)
+    for length_scale, expected in ((0.3, (45, 0)), (1.5, (30, 234))):
+        *footprints, iterations = chosen(square, length_scale)
+        assert tuple(footprints) == expected
+        assert iterations < chosen(square, length_scale, preconditioner={"landmarks": 0})[2]
+
+
 @pytest.mark.thorough
 @pytest.mark.usefixtures("sparse")
 def test_crowded_volumes_get_more_neighbours_and_then_landmarks(monkeypatch):
-    monkeypatch.setattr(plan, "_CROWDED_SITES", 1000)
+    fewer_sites_make_a_crowd(monkeypatch, 3)
     cube = uniform(20_000, 3)
     sphere = (cube - 0.5) / np.linalg.norm(cube - 0.5, axis=1, keepdims=True) / 2
 

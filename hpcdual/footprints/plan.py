@@ -1,6 +1,7 @@
 """What the footprints are, how columns form blocks, and what a rank needs to solve them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,11 +26,22 @@ _COLUMN_COST = 1000  # Of the search, in the unit of a footprint's squared size.
 _DEFAULT_NEIGHBORS = {1: 12, 2: 30, 3: 50}
 _NEIGHBORS_WITH_SPARSE = {1: 24, 2: 30, 3: 50}
 _NEIGHBORS_WITH_DENSE = {1: 24, 2: 45, 3: 50}  # Dense landmarks are few, and leave more to the neighbours.
-# In a volume, the footprints' errors add up on smooth vectors even without noise, and the more so the more
-# sites a length scale's cube holds. From 100, more neighbours save more products than they cost, unless the
-# sites are so few that products are cheap. From 2,000, landmarks do, and they keep the iterations level.
-_CROWDED, _CROWDED_SITES, _NEIGHBORS_IN_CROWD = 100, 50_000, 70
-_VERY_CROWDED, _SITES_A_LANDMARK = 2000, 128
+
+
+class _Crowd(NamedTuple):
+    """At least so many `sites`, most of which fill the space with `density` to a length scale's cube."""
+
+    sites: int
+    density: float
+
+
+# Where sites fill the space, the footprints' errors add up on smooth vectors even without noise, and the more
+# so the more sites a length scale's cube holds. In a crowd, more neighbours save more products than they
+# cost. In a dense one landmarks do, and they keep the iterations level. All is by dimension.
+_CROWD = {2: _Crowd(500_000, 2000), 3: _Crowd(50_000, 100)}
+_NEIGHBORS_IN_CROWD = {2: 45, 3: 70}
+_DENSE_CROWD = {2: _Crowd(5_000_000, 50_000), 3: _Crowd(50_000, 2000)}
+_SITES_A_LANDMARK = {2: 256, 3: 128}
 
 
 @dataclass(frozen=True)
@@ -80,10 +92,15 @@ def default_neighbors(method: str, dim: int, landmarks: Landmarks | SparseLandma
     return (_NEIGHBORS_WITH_SPARSE if landmarks else _DEFAULT_NEIGHBORS).get(dim, 60)
 
 
+def _is_in(system: System, resolution: Resolution, crowds: dict[int, _Crowd]) -> bool:
+    crowd = crowds.get(system.dim)
+    return crowd is not None and system.n > crowd.sites and resolution.fills_space(crowd.density)
+
+
 def _choose_landmarks(
     system: System, elimination_order: np.ndarray, wanted: int | str
 ) -> tuple[Landmarks | SparseLandmarks | None, bool]:
-    """The landmarks, and whether the sites crowd a volume.
+    """The landmarks, and whether the sites form a crowd.
 
     The landmarks' number alone decides which they are, so a run that is given it repeats one that chose it.
     """
@@ -94,9 +111,9 @@ def _choose_landmarks(
     elif system.n > MOST_DENSE and system.dim == system.sites.cube.dim:  # Else cells are wide in some axes.
         resolution = Resolution(system, elimination_order)
         count = resolution.needed_landmarks()
-        is_crowded = system.dim == 3 and system.n > _CROWDED_SITES and resolution.fills_volume(_CROWDED)
-        if count <= MOST_DENSE and is_crowded and resolution.fills_volume(_VERY_CROWDED):
-            count = system.n // _SITES_A_LANDMARK
+        is_crowded = _is_in(system, resolution, _CROWD)
+        if count <= MOST_DENSE and is_crowded and _is_in(system, resolution, _DENSE_CROWD):
+            count = system.n // _SITES_A_LANDMARK[system.dim]
         if count > MOST_DENSE:
             return resolution.landmarks(count), is_crowded
     return dense_landmarks(system, elimination_order, wanted), is_crowded
@@ -146,7 +163,7 @@ def _cut_blocks(rule: Rule, n: int, stride: int, sizes: np.ndarray) -> Layout:
 class FootprintPlan:
     """Making it and `patch` are collective. Rank 0 cuts the blocks, from a sample of the sizes.
 
-    The `first_version` of the shards has dense landmarks however many, and no regard for crowded volumes.
+    The `first_version` of the shards has dense landmarks however many, and no regard for crowds.
     """
 
     def __init__(
@@ -162,7 +179,9 @@ class FootprintPlan:
         elif multiscale:
             landmarks, is_crowded = _choose_landmarks(system, elimination_order, settings.landmarks)
         usual = default_neighbors(settings.method, system.dim, landmarks)
-        rule = self._rule(settings, _NEIGHBORS_IN_CROWD if is_crowded and not landmarks else usual)
+        if is_crowded and not landmarks:
+            usual = _NEIGHBORS_IN_CROWD[system.dim]
+        rule = self._rule(settings, usual)
         layout = self._layout(rule, landmarks.neighbors if landmarks else 0)
         self.layout = replace(layout, landmarks=landmarks)
 

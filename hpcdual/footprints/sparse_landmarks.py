@@ -29,7 +29,7 @@ _OWN_NOISE = 0.3
 _LEAST_VARIANCE = 1e-10  # Of K(x, x). Smaller ones drown in the rounding of a footprint's matrix.
 # Landmarks halve the iterations once λ reaches about half of v, and a few such cells hardly slow CG.
 _NOISY_FROM, _NOISY_SHARE = 0.5, 0.05
-_SOLID_RATIO = 6  # A cell has 8 times the sites of its child in a volume, and 4 times on a surface.
+_FILLED = 0.75  # Of 2ᵈ, which is a cell's sites over its child's. In one dimension fewer, that is half.
 
 
 def _least_variance(system: System) -> float:
@@ -73,13 +73,13 @@ class Resolution:
         count, noisy = self._system.team.sum([len(sizes), sizes[is_noisy].sum()])
         return int(count) if noisy > _NOISY_SHARE * self._system.n else 0
 
-    def fills_volume(self, crowding: float) -> bool:
-        """Whether most sites fill a volume, with at least `crowding` of them in a length scale's cube."""
+    def fills_space(self, crowding: float) -> bool:
+        """Whether most sites fill the space, with at least `crowding` of them in a length scale's cube."""
         tree, system = self._tree, self._system
         leaves = np.flatnonzero(self._is_here & (tree.size <= _LEAF_SIZE) & (tree.parent >= 0))
         sizes, parents = tree.size[leaves], tree.parent[leaves]
-        volumes = (system.sites.cube.width / 2.0 ** tree.level[parents]) ** 3
-        is_crowded = tree.size[parents] > np.maximum(crowding * volumes, _SOLID_RATIO * sizes)
+        volumes = (system.sites.cube.width / 2.0 ** tree.level[parents]) ** system.dim
+        is_crowded = tree.size[parents] > np.maximum(crowding * volumes, _FILLED * 2**system.dim * sizes)
         return bool(system.team.sum(sizes[is_crowded].sum()) > system.n / 2)
 
     def landmarks(self, count: int) -> "SparseLandmarks":
