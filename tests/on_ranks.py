@@ -131,7 +131,7 @@ if __name__ == "__main__":
     communicator = world()
     wire.CHUNK_BYTES = 4096  # Almost every message is cut, as those above 2 GiB are.
     products._ROUGH_FROM = 0
-    products._ROUGHER, products._ROUGH_ERROR[2] = 10, products._ROUGH_ERROR[3]
+    products._ROUGHER, products._ROUGH_ERROR[2] = {2: 10, 3: 10}, products._ROUGH_ERROR[3]
     factor.MIXED_FROM = far._SINGLE_FROM = near._SINGLE_FROM = 0
     BUILDING.update(dict.fromkeys(BUILDING, 0))
     results = {

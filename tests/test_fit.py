@@ -76,7 +76,7 @@ def test_a_coarse_operator_is_tightened_until_the_tolerance_holds(always_fast, m
 def test_steps_on_a_rough_operator_give_the_exact_fit(always_fast, monkeypatch, first_tolerance):
     monkeypatch.setattr(solve, "_EARLY_ROUGH_FROM", 2)
     monkeypatch.setattr(products, "_ROUGH_FROM", 0)
-    monkeypatch.setattr(products, "_ROUGHER", 10)
+    monkeypatch.setattr(products, "_ROUGHER", {2: 10, 3: 10})
     monkeypatch.setitem(products._ROUGH_ERROR, 2, products._ROUGH_ERROR[3])
     if first_tolerance:
         monkeypatch.setattr(solve.Solver, "_first_tolerance", lambda *_: first_tolerance)

@@ -21,7 +21,7 @@ _ROUGH_FROM = 20_000  # Sites.
 # leaves room for its rounding.
 _ROUGH_ERROR = {2: 3e-4, 3: 4e-3}
 _LEAST_ROUGH = {2: 5e-6, 3: 0.0}
-_ROUGHER = 30.0  # The ratio of the tolerances from which a second operator pays.
+_ROUGHER = {2: 30.0, 3: 12.0}  # The ratio of the tolerances from which a second operator pays.
 # The error of a product is smooth, where a spline's eigenvalues are by far the largest. So a spline bears a
 # rougher operator, and the accurate one is needed only once or twice.
 _SPLINE_ROUGH_ERROR = {3: 0.03}
@@ -183,7 +183,8 @@ def make_products(
         (methods.solver_method, methods.preconditioner.method) == ("cg", "multiscale")
         and (methods.operator.method, methods.operator.tolerance) == ("fmm", None)
         and system.n >= _ROUGH_FROM
-        and rough >= max(_ROUGHER * _attainable(system, tolerance), _LEAST_ROUGH.get(system.dim, 0.0))
+        and system.dim in _ROUGHER
+        and rough >= max(_ROUGHER[system.dim] * _attainable(system, tolerance), _LEAST_ROUGH[system.dim])
     )
     jitter, tolerance = _jitter_and_tolerance(system, preconditioner, tolerance)
     make = partial(Products, system, methods, jitter=jitter)
