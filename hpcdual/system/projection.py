@@ -56,17 +56,17 @@ class Costs(NamedTuple):
 # By dimension, as `scripts/benchmark scale` prints them for uniform sites; see docs/clusters.md.
 MEASURED = {
     2: Costs(
-        critical_seconds=Growth(1.12, 1.45, 1.95),
-        collective_steps=Growth(711, 795, 754),
+        critical_seconds=Growth(1.41, 1.81, 3.0),
+        collective_steps=Growth(712, 752, 726),
         wide_steps=Growth(149, 154, 152),
-        messages_sent=Growth(1080, 3740, 1170),
-        bytes_sent=Growth(18.3e6, 26.8e6, 56.9e6),
+        messages_sent=Growth(1080, 3520, 1120),
+        bytes_sent=Growth(16.9e6, 23.2e6, 50.6e6),
     ),
     3: Costs(
-        critical_seconds=Growth(2.48, 3.06, 9.85),
-        collective_steps=Growth(789, 769, 836),
-        wide_steps=Growth(170, 153, 173),
-        messages_sent=Growth(1230, 4540, 1330),
-        bytes_sent=Growth(52.0e6, 98.8e6, 135e6),
+        critical_seconds=Growth(3.52, 4.26, 8.47),
+        collective_steps=Growth(790, 886, 837),
+        wide_steps=Growth(170, 175, 173),
+        messages_sent=Growth(1240, 5390, 1340),
+        bytes_sent=Growth(49.4e6, 116e6, 125e6),
     ),
 }
