@@ -9,6 +9,7 @@ BENCHMARKS = {
     for function in (
         fits.britain,
         fits.laocoon,
+        fits.avx2,
         fits.small,
         release.progress,
         release.deviations,

@@ -16,6 +16,11 @@ _TUNINGS = {
     "britain": {"tuned": (7, 48, 48, 128), "tuned, order 9": (9, 64, 48, 128)},
     "laocoon": {"tuned": (7, 128, 48, 16)},
 }
+_ZEN_2 = {
+    "NUMBA_CPU_NAME": "znver2",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt,+sse4.2",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
 
 
 def _grid_error(problem: Problem, coefficients: np.ndarray, values: np.ndarray, points: np.ndarray) -> float:
@@ -137,6 +142,15 @@ def britain() -> None:
 def laocoon() -> None:
     """The Laocoön fit to 1e-6 and its grid, beside ferreus-rbf."""
     _compare("laocoon", with_grid=True)
+
+
+def avx2() -> None:
+    """The Britain and Laocoön fits with the instructions of Eiger's EPYC, beside this processor's own."""
+    for name in ("britain", "laocoon"):
+        config = Problem.load(stored(name)).config()
+        rounds = [[command_line(config, variables=v)["wall"] for v in (None, _ZEN_2)] for _ in range(3)]
+        own, limited = np.median(rounds, axis=0)
+        show(f"{name}, median seconds", own=own, avx2=limited, ratio=limited / own)
 
 
 def small_fit(library: str, dim: int) -> dict[str, Any]:

@@ -22,11 +22,16 @@ SCRATCH = Path(_HOLDER.name)
 
 
 def execute(
-    command: list[str], ranks: int, threads: int | None, status: int = 0
+    command: list[str],
+    ranks: int,
+    threads: int | None,
+    status: int = 0,
+    variables: dict[str, str] | None = None,
 ) -> subprocess.CompletedProcess[str]:
     unwanted = "OPENBLAS_", "PYTHONDONTWRITEBYTECODE"
     environment = {key: value for key, value in os.environ.items() if not key.startswith(unwanted)}
     environment |= {"HPCDUAL_THREADS": str(threads)} if threads else {}
+    environment |= variables or {}
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
         [*launcher, sys.executable, *command], capture_output=True, text=True, env=environment
@@ -56,6 +61,7 @@ def command_line(
     name: str = "run",
     status: int = 0,
     program: tuple[str, ...] = ("hpcdual",),
+    variables: dict[str, str] | None = None,
 ) -> dict[str, Any]:
     """`hpcdual run` from start to exit: its summary with `wall` and `folder`, or a dry run's totals."""
     folder = SCRATCH / name
@@ -67,11 +73,19 @@ def command_line(
         ranks,
         threads,
         status,
+        variables,
     )
     wall = time.perf_counter() - start
     if "compiling" in done.stderr:  # Only warm runs count.
         return command_line(
-            config, *flags, ranks=ranks, threads=threads, name=name, status=status, program=program
+            config,
+            *flags,
+            ranks=ranks,
+            threads=threads,
+            name=name,
+            status=status,
+            program=program,
+            variables=variables,
         )
     if "--dry-run" in flags:
         return json.loads(done.stdout.splitlines()[-1])
