@@ -218,7 +218,7 @@ def _dispatch(arguments: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parse(argv)
-    gc.set_threshold(10**6)  # The imports make some 300,000 objects, and collecting those is wasted time.
+    gc.set_threshold(10**6)  # A collection after the imports would search all their objects in vain.
     try:
         _dispatch(arguments)
     except HpcdualError as error:

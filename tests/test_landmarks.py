@@ -1,5 +1,7 @@
 """The coarse term. Most tests lower the number of landmarks from which it is sparse, to stay small."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from support import clustered, kriging, plain_fit, reference_kernel, smooth, uniform
@@ -108,6 +110,11 @@ def test_any_number_of_landmarks_gives_the_same_fit(regularization):
         np.testing.assert_allclose(model(targets), expected, atol=1e-6)
 
 
+def footprints_and_iterations(points, length_scale, *, regularization, **options):
+    model = plain_fit(points, smooth(points), hpcdual.Matern(0.5, length_scale), regularization, **options)
+    return model.info["preconditioner"]["neighbors"], landmarks(model), model.iterations
+
+
 def fewer_sites_make_a_crowd(monkeypatch, dim):
     for crowds in (plan._CROWD, plan._DENSE_CROWD):
         monkeypatch.setitem(crowds, dim, crowds[dim]._replace(sites=1000))
@@ -120,10 +127,7 @@ def test_crowded_areas_get_more_neighbours_and_then_landmarks(monkeypatch):
     square = uniform(60_000, 2)
     lines = np.column_stack([square[:, 0], np.round(8 * square[:, 1]) / 8])
 
-    def chosen(points, length_scale, **options):
-        model = plain_fit(points, smooth(points), hpcdual.Matern(0.5, length_scale), 1e-7, **options)
-        return model.info["preconditioner"]["neighbors"], landmarks(model), model.iterations
-
+    chosen = partial(footprints_and_iterations, regularization=1e-7)
     assert chosen(square, 0.05)[:2] == chosen(lines, 1.0)[:2] == (30, 0)
     for length_scale, expected in ((0.3, (45, 0)), (1.5, (30, 234))):
         *footprints, iterations = chosen(square, length_scale)
@@ -138,10 +142,7 @@ def test_crowded_volumes_get_more_neighbours_and_then_landmarks(monkeypatch):
     cube = uniform(20_000, 3)
     sphere = (cube - 0.5) / np.linalg.norm(cube - 0.5, axis=1, keepdims=True) / 2
 
-    def chosen(points, length_scale, **options):
-        model = plain_fit(points, smooth(points), hpcdual.Matern(0.5, length_scale), 1e-4, **options)
-        return model.info["preconditioner"]["neighbors"], landmarks(model), model.iterations
-
+    chosen = partial(footprints_and_iterations, regularization=1e-4)
     assert chosen(cube, 0.05)[:2] == chosen(sphere, 1.0)[:2] == (50, 0)
     for length_scale, expected in ((0.3, (70, 0)), (1.0, (50, 156))):
         *footprints, iterations = chosen(cube, length_scale)

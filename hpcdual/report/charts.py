@@ -37,7 +37,7 @@ def colours(fractions: np.ndarray, palette: tuple[str, ...]) -> np.ndarray:
 
 
 def _image_url(fractions: np.ndarray, palette: tuple[str, ...]) -> str:
-    """A byte a pixel, which packs four times as fast as RGBA. NaN is transparent."""
+    """A byte a pixel, which packs faster than RGBA. NaN is transparent."""
     shades = np.where(np.isfinite(fractions), (fractions.clip(0, 1) * (_SHADES - 1)).round(), _SHADES)
     image, buffer = Image.fromarray(shades.astype(np.uint8)), io.BytesIO()
     image.putpalette(colours(np.arange(_SHADES + 1) / (_SHADES - 1), palette).tobytes())

@@ -22,9 +22,7 @@ _WALL_DEPTH = 2.2  # The deviation of a wall's points over their noise, where th
 _WALL_VARIANCE = 1.3  # Their variance over that of the noise, for the thinnest wall that can be told.
 _WALL_BLUR = 0.7  # Of the usual blur, which would merge the sides of such a wall again.
 _TWO_LAYERS = -0.25  # The excess kurtosis of two Gaussian layers that are 1.5 deviations apart.
-_HIDING = (
-    0.005  # Of the scan's size: a cell of the default grid. So much noise may hide a wall that it shows.
-)
+_HIDING = 0.005  # Noise, of the scan's size. From a cell of the default grid on, a hidden wall can be drawn.
 _MOUTH = 0.15  # Of the area. A smaller lid does little harm if it is wrong.
 _UPRIGHT = 0.7  # The cosine of 45°.
 _LAYER_SHARE = 0.7  # Of the deviation across a hidden wall: noise and wall get half of the variance each.
